@@ -1,0 +1,39 @@
+# yaml-language-server: $schema=./node.schema.json
+# The configuration of one edged node. Relative paths start at this file's folder.
+# "edged check" validates it, "edged run" serves it, and SIGHUP reloads it.
+
+node:
+  # name: edge-1              # default: the host name
+  data_dir: ./data # spark and plasma are stored here
+
+listen:
+  http: 127.0.0.1:8080 # 0.0.0.0:80 serves every interface
+  trusted_proxies: [] # CIDR ranges whose X-Forwarded-* headers are believed
+
+admin:
+  listen: 127.0.0.1:9080 # GET /healthz
+
+log:
+  level: info # debug, info, warn or error
+  access: false # a line for each request
+
+sites:
+  - name: main # the namespace of its spark, plasma and secrets
+    domains: ["*"] # or [shop.example, "*.shop.example"]
+    origin: http://127.0.0.1:3000 # takes the requests that no flare answers
+
+    # secrets:
+    #   jwt-key: { env: JWT_KEY }   # or { file: path }, { value: text }
+
+    # "edged inspect counter.wasm" prints the lines that a module needs.
+    # flares:
+    #   counter:
+    #     module: counter.wasm
+    #     writes_spark_kv: true
+    #     allowed_secrets: [jwt-key]
+    #     allowed_fetch_urls: ["https://api.example/*"]
+    #     limits: { cpu_ms: 100, timeout_ms: 30000, memory_mb: 128 }
+
+    # routes:
+    #   - { path: /count/*, flare: counter }
+    #   - { path: /static/*, methods: [GET], origin: "http://127.0.0.1:3001" }

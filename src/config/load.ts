@@ -1,0 +1,112 @@
+import { existsSync } from "node:fs";
+import { hostname } from "node:os";
+import { dirname, resolve } from "node:path";
+import process from "node:process";
+import * as v from "valibot";
+import { UsageError } from "../errors.ts";
+import { hostOf } from "../http/host.ts";
+import { configuredPath } from "../http/path.ts";
+import { readTextFile } from "./files.ts";
+import { Problems } from "./problems.ts";
+import { type ConfigFile, configSchema, type SiteEntry } from "./schema.ts";
+import { nearest } from "./suggest.ts";
+import { type KeyPath, parseYaml } from "./yaml.ts";
+
+const MAX_CONFIG_BYTES = 8 * 1024 * 1024;
+const DEFAULT_PATHS = ["node.yaml", "/etc/edged/node.yaml"];
+
+export interface SiteConfig extends SiteEntry {
+  name: string;
+}
+
+/** A valid configuration: names filled in, `data_dir` absolute, domains, paths and methods in canonical form. */
+export interface Config extends ConfigFile {
+  node: ConfigFile["node"] & { name: string };
+  sites: SiteConfig[];
+  /** Where relative paths start. */
+  folder: string;
+  /** For the checks that follow, which read the files that the configuration names. */
+  problems: Problems;
+}
+
+export function findConfig(option: string | undefined): string {
+  const path = option ?? (process.env.EDGED_CONFIG || DEFAULT_PATHS.find((candidate) => existsSync(candidate)));
+  if (path !== undefined) return path;
+  throw new UsageError(
+    `found neither ${DEFAULT_PATHS.join(" nor ")}; write one with "edged init", or name one with --config`,
+  );
+}
+
+export async function loadConfig(path: string): Promise<Config> {
+  const file = parseYaml(await readTextFile(path, MAX_CONFIG_BYTES), path);
+  if (file.value === null) throw new UsageError(`${path} is empty; "edged init" writes one to start from`);
+  return validateConfig(file.value, dirname(resolve(path)), Problems.in(file));
+}
+
+export function validateConfig(input: unknown, folder: string, problems: Problems): Config {
+  const result = v.safeParse(configSchema, input);
+  problems.addSchemaIssues(configSchema, result.issues ?? []);
+  problems.throwIfAny();
+  const file = result.output as ConfigFile;
+
+  const sites = file.sites.map(canonicalSite);
+  checkSites(sites, problems);
+  if (file.listen.http === file.admin.listen && !file.listen.http.endsWith(":0")) {
+    problems.error(["admin", "listen"], "is the address of listen.http too; give each its own port");
+  }
+  const node = { ...file.node, name: file.node.name ?? hostname(), data_dir: resolve(folder, file.node.data_dir) };
+  problems.throwIfAny();
+  return { ...file, node, sites, folder, problems };
+}
+
+function canonicalSite(site: SiteEntry): SiteConfig {
+  const domains = site.domains.map((domain) => domain.replace(/[^*]+/, (host) => hostOf(host) ?? host));
+  const routes = site.routes.map((route) => ({
+    ...route,
+    path: configuredPath(route.path, site.merge_slashes),
+    methods: route.methods?.map((method) => method.toUpperCase()),
+  }));
+  return { ...site, name: site.name ?? (domains[0] as string), domains, routes };
+}
+
+/** Returns a function that reports each key that it is given a second time. */
+function onlyOnce(problems: Problems, complaint: (key: string) => string): (key: string, path: KeyPath) => void {
+  const seen = new Set<string>();
+  return (key, path) => {
+    if (seen.has(key)) problems.error(path, complaint(key));
+    seen.add(key);
+  };
+}
+
+function checkSites(sites: SiteConfig[], problems: Problems): void {
+  const claimName = onlyOnce(problems, (name) => `an earlier site is named "${name}" too; give each its own name`);
+  const claimDomain = onlyOnce(problems, (domain) => `"${domain}" is listed earlier; a domain belongs to one site`);
+  sites.forEach((site, index) => {
+    const at = ["sites", index];
+    claimName(site.name, [...at, "name"]);
+    for (const [position, domain] of site.domains.entries()) claimDomain(domain, [...at, "domains", position]);
+    checkRoutes(site, at, problems);
+    const routed = new Set(site.routes.map((route) => route.flare));
+    for (const [name, flare] of Object.entries(site.flares)) {
+      if (!routed.has(name)) problems.warn([...at, "flares", name], "no route names this flare, so it never runs");
+      for (const secret of flare.allowed_secrets.filter((allowed) => !Object.hasOwn(site.secrets, allowed))) {
+        problems.warn([...at, "flares", name, "allowed_secrets"], `the site has no secret "${secret}"`);
+      }
+    }
+  });
+}
+
+function checkRoutes(site: SiteConfig, sitePath: KeyPath, problems: Problems): void {
+  const claimName = onlyOnce(problems, (name) => `an earlier route is named "${name}" too; give each its own name`);
+  const claimPath = onlyOnce(problems, (taken) => `an earlier route already takes ${taken}; remove one of the two`);
+  site.routes.forEach((route, index) => {
+    const at = [...sitePath, "routes", index];
+    if (route.name !== undefined) claimName(route.name, [...at, "name"]);
+    for (const method of new Set(route.methods ?? [""])) claimPath(`${method} ${route.path}`.trim(), [...at, "path"]);
+    if (route.flare !== undefined && !Object.hasOwn(site.flares, route.flare)) {
+      const suggestion = nearest(route.flare, Object.keys(site.flares));
+      const remedy = suggestion === undefined ? "declare it under flares" : `the nearest is "${suggestion}"`;
+      problems.error([...at, "flare"], `the site has no flare "${route.flare}"; ${remedy}`);
+    }
+  });
+}

@@ -1,0 +1,99 @@
+import type * as v from "valibot";
+import { UsageError } from "../errors.ts";
+import { nearest } from "./suggest.ts";
+import type { KeyPath, YamlFile } from "./yaml.ts";
+
+const MAX_REPORTED = 20;
+
+/** Collects what is wrong with a configuration, so that one run reports all of it. */
+export class Problems {
+  readonly warnings: string[] = [];
+  private readonly errors: string[] = [];
+
+  /** `place` names where the operator wrote a key, if anywhere. */
+  constructor(private readonly place: (path: KeyPath) => string | undefined) {}
+
+  static in(file: YamlFile): Problems {
+    return new Problems((path) => {
+      const key = path.map((step, index) => (typeof step === "number" ? `[${step}]` : index ? `.${step}` : step));
+      return [file.locate(path), key.join("")].filter(Boolean).join(": ");
+    });
+  }
+
+  error(path: KeyPath, message: string): void {
+    // Locating takes time, and the surplus is only counted.
+    this.errors.push(this.errors.length < MAX_REPORTED ? this.describe(path, message) : "");
+  }
+
+  warn(path: KeyPath, message: string): void {
+    if (this.warnings.length < MAX_REPORTED) this.warnings.push(this.describe(path, message));
+  }
+
+  /** Runs `step`, and files a mistake that it throws under `path`. */
+  async attempt<T>(path: KeyPath, step: () => Promise<T>): Promise<T | undefined> {
+    try {
+      return await step();
+    } catch (error) {
+      if (!(error instanceof UsageError)) throw error;
+      this.error(path, error.message);
+      return undefined;
+    }
+  }
+
+  addSchemaIssues(schema: v.GenericSchema, issues: readonly v.GenericIssue[]): void {
+    for (const issue of issues) {
+      const path = issue.path?.map(({ key }) => key as string | number) ?? [];
+      this.error(path, explain(schema, path, issue));
+    }
+  }
+
+  throwIfAny(): void {
+    if (this.errors.length === 0) return;
+    const lines = [...new Set(this.errors.slice(0, MAX_REPORTED))];
+    if (this.errors.length > MAX_REPORTED) lines.push(`and ${this.errors.length - MAX_REPORTED} more`);
+    throw new UsageError(lines.join("\n"));
+  }
+
+  private describe(path: KeyPath, message: string): string {
+    return [this.place(path), message].filter(Boolean).join(": ");
+  }
+}
+
+const EXPECTATIONS: Record<string, string> = {
+  array: "a list, such as [a, b]",
+  boolean: "true or false",
+  number: "a number, with no unit or quotes",
+  record: "a mapping of names to values",
+  strict_object: "a mapping of keys to values",
+  string: "text",
+};
+
+/** Never quotes the value, which may be a secret. */
+function explain(schema: v.GenericSchema, path: KeyPath, issue: v.GenericIssue): string {
+  if (issue.kind !== "schema" || !issue.message.startsWith("Invalid ")) return issue.message;
+  if (issue.expected === "never") {
+    return `unknown key; the nearest valid key is "${nearest(String(path.at(-1)), keysAt(schema, path.slice(0, -1)))}"`;
+  }
+  if (issue.input === undefined) return "is required";
+  if (issue.type === "picklist") return `must be one of ${issue.expected?.replace(/[()"]/g, "").replaceAll(" |", ",")}`;
+  const expectation = `must be ${EXPECTATIONS[issue.type] ?? issue.expected}`;
+  if (issue.input === null) return `is empty, and ${expectation}`;
+  const misread = issue.type === "string" && typeof issue.input !== "object";
+  return misread ? `${expectation}, but YAML reads it as a ${typeof issue.input}; put it in quotes` : expectation;
+}
+
+/** The parts of valibot's schemas that lead to their children. */
+interface SchemaNode {
+  type: string;
+  wrapped?: SchemaNode;
+  item?: SchemaNode;
+  value?: SchemaNode;
+  entries?: Record<string, SchemaNode>;
+}
+
+function keysAt(schema: SchemaNode | undefined, path: KeyPath): string[] {
+  if (schema?.wrapped) return keysAt(schema.wrapped, path);
+  const [step, ...rest] = path;
+  if (step === undefined) return Object.keys(schema?.entries ?? {});
+  return keysAt(schema?.entries?.[step] ?? schema?.item ?? schema?.value, rest);
+}

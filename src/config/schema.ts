@@ -1,0 +1,220 @@
+import ipaddr from "ipaddr.js";
+import * as v from "valibot";
+import { isToken } from "../http/headers.ts";
+import { parseListenAddress } from "../http/host.ts";
+import { parseUrlPattern } from "../http/url-pattern.ts";
+import { LOG_LEVELS } from "../telemetry/log.ts";
+
+const KIB = 1024;
+const MIB = 1024 * KIB;
+const DAY_MS = 86_400_000;
+/** The most that a 32-bit memory can address. */
+export const MAX_MEMORY_MB = 4095;
+
+function text(description: string) {
+  return v.pipe(v.string(), v.nonEmpty("must not be empty"), v.description(description));
+}
+
+function textWhere(accepts: (input: string) => boolean, requirement: string, description: string) {
+  return v.pipe(v.string(), v.description(description), v.check(accepts, requirement));
+}
+
+function flag(fallback: boolean, description: string) {
+  return v.optional(v.pipe(v.boolean(), v.description(description)), fallback);
+}
+
+function count(fallback: number, [min, max]: [number, number], description: string) {
+  const range = `must be a whole number from ${min} to ${max}`;
+  return v.optional(
+    v.pipe(v.number(), v.integer(range), v.minValue(min, range), v.maxValue(max, range), v.description(description)),
+    fallback,
+  );
+}
+
+function list<Item extends v.GenericSchema>(item: Item) {
+  return v.optional(v.array(item), []);
+}
+
+function name(description: string) {
+  const requirement = "must be 1 to 253 letters, digits or . _ - : * [ ]";
+  return v.pipe(v.string(), v.regex(/^[\w.:*[\]-]{1,253}$/, requirement), v.description(description));
+}
+
+function address(fallback: string, description: string) {
+  const requirement = "must be host:port, such as 127.0.0.1:8080, 0.0.0.0:80 or '[::]:80'";
+  const valid = (input: string): boolean => parseListenAddress(input) !== undefined;
+  return v.optional(v.pipe(v.string(requirement), v.description(description), v.check(valid, requirement)), fallback);
+}
+
+function isOriginUrl(input: string): boolean {
+  const url = URL.parse(input);
+  return url !== null && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`;
+}
+
+function origin(description: string) {
+  const requirement = "must be http:// or https:// and a host with no path, such as http://127.0.0.1:3000";
+  return v.optional(textWhere(isOriginUrl, requirement, description));
+}
+
+const limits = v.strictObject({
+  cpu_ms: count(100, [1, 600_000], "CPU time of one invocation, host calls included."),
+  timeout_ms: count(30_000, [1, DAY_MS], "Wall time of one invocation, its wait in the queue included."),
+  memory_mb: count(128, [1, MAX_MEMORY_MB], "Linear memory of one instance, in MiB."),
+  body_bytes: count(10 * MIB, [1, 1024 * MIB], "A buffered request body, a response body or a WebSocket message."),
+  queue: count(1024, [1, 1_000_000], "Requests waiting or running. Further ones get 503."),
+  concurrency: count(256, [1, 10_000], "Invocations started and unfinished, each with an instance of its own."),
+  connections: count(16_384, [1, 1_000_000], "Open WebSocket connections. Further ones get 503."),
+  store_reads: count(1000, [0, 1_000_000], "Reads of each store in one invocation."),
+  store_writes: count(100, [0, 10_000], "Writes to each store in one invocation."),
+  ids: count(1000, [0, 1_000_000], "IDs generated in one invocation."),
+  fetch_timeout_ms: count(10_000, [1, DAY_MS], "One outbound request, with its redirects and its body."),
+  fetch_bytes: count(MIB, [1, 64 * MIB], "The body of an outbound request, or of its response once decompressed."),
+});
+
+const flare = v.strictObject({
+  module: text("Path of the WebAssembly module."),
+  sha256: v.optional(
+    v.pipe(
+      v.string(),
+      v.regex(/^[0-9a-fA-F]{64}$/, "must be 64 hexadecimal digits"),
+      v.description("The module is refused unless it has this SHA-256."),
+    ),
+  ),
+  writes_spark_kv: flag(false, "May set, delete and pull spark keys."),
+  writes_plasma_kv: flag(false, "May set, delete and count plasma keys."),
+  requires_body: flag(false, "Gets the request body, buffered up to limits.body_bytes."),
+  requires_raw_auth: flag(false, "Sees the Authorization, Cookie and X-Flaron-* headers."),
+  websocket: flag(false, "Changes nothing: a module that exports ws_message takes WebSocket connections."),
+  allowed_secrets: list(name("A secret of the site that the flare may use.")),
+  allowed_fetch_urls: v.optional(
+    v.array(
+      textWhere(
+        (input) => parseUrlPattern(input) !== undefined,
+        "must be a URL pattern, such as https://api.example/*",
+        "A pattern of URLs that the flare may fetch. Without the list, any public address is allowed.",
+      ),
+    ),
+  ),
+  max_fetch_requests: count(10, [0, 1000], "Outbound requests in one invocation."),
+  env: v.optional(
+    v.pipe(
+      v.record(v.pipe(v.string(), v.regex(/^[^=\0]+$/, "must not be empty or contain =")), v.string()),
+      v.description("Environment variables, read through WASI."),
+    ),
+    {},
+  ),
+  limits: v.optional(limits, {}),
+});
+
+const route = v.strictObject({
+  path: v.pipe(
+    v.string(),
+    v.regex(/^\/[^*?#]*\*?$/, "must start with /, have no query, and have * only at its end, such as /api/*"),
+    v.description("An exact path, or a prefix when it ends in *."),
+  ),
+  name: v.optional(name("Shown in the log.")),
+  methods: v.optional(
+    v.pipe(
+      v.array(textWhere(isToken, "must be an HTTP method, such as GET", "A method that the route takes.")),
+      v.nonEmpty("must name a method; leave it out to take all"),
+    ),
+  ),
+  flare: v.optional(name("The flare of this site that handles the route.")),
+  origin: origin("Replaces the site's origin for this route."),
+});
+
+const secret = v.pipe(
+  v.strictObject({
+    env: v.optional(text("Name of an environment variable of the node.")),
+    file: v.optional(text("Path of a file. One final line break is dropped.")),
+    value: v.optional(text("The secret itself.")),
+  }),
+  v.check((source) => Object.keys(source).length === 1, "must have exactly one of env, file and value"),
+);
+
+function store(maxValueBytes: number) {
+  return v.optional(
+    v.strictObject({
+      max_value_bytes: count(maxValueBytes, [1, 4 * MIB], "The largest value."),
+      quota_bytes: count(1024 * MIB, [1, Number.MAX_SAFE_INTEGER], "All keys and values, plus 64 bytes for each key."),
+    }),
+    {},
+  );
+}
+
+const site = v.strictObject({
+  name: v.optional(name("The namespace of the site's spark, plasma and secrets. Default: its first domain.")),
+  domains: v.pipe(
+    v.array(
+      v.pipe(
+        v.string(),
+        v.maxLength(253, "must be at most 253 characters"),
+        v.regex(
+          /^(\*|(\*\.)?[\w-]+(\.[\w-]+)*\.?|\[[0-9a-fA-F:.]+\])$/,
+          'must be an ASCII (punycode) host name with no scheme or port, "*.example.com" or "*"',
+        ),
+      ),
+    ),
+    v.nonEmpty('must list a domain; "*" takes any host'),
+    v.description('Host names, wildcards such as "*.shop.example", or "*" for any host.'),
+  ),
+  origin: origin("Where requests go that no flare answers."),
+  preserve_host: flag(true, "Sends the client's Host header to the origin, in place of the origin's own name."),
+  merge_slashes: flag(true, "Merges repeated slashes in paths."),
+  origin_timeouts: v.optional(
+    v.strictObject({
+      connect_ms: count(5000, [1, DAY_MS], "To open a connection."),
+      response_ms: count(60_000, [1, DAY_MS], "From the end of the request to the response's headers."),
+      idle_ms: count(300_000, [1, DAY_MS], "With no byte moving while a body or a WebSocket is proxied."),
+    }),
+    {},
+  ),
+  spark: store(128 * KIB),
+  plasma: store(64 * KIB),
+  secrets: v.optional(v.record(name("The name of a secret."), secret), {}),
+  flares: v.optional(v.record(name("The name of a flare."), flare), {}),
+  routes: list(route),
+});
+
+export const configSchema = v.strictObject({
+  node: v.optional(
+    v.strictObject({
+      name: v.optional(name("The name of this node. Default: the host name.")),
+      data_dir: v.optional(text("Where spark and plasma are stored."), "./data"),
+      drain_ms: count(10_000, [0, DAY_MS], "How long a stopping node waits for requests under way."),
+      worker_idle_ms: count(300_000, [1, DAY_MS], "A flare's Worker is retired after this long without work."),
+    }),
+    {},
+  ),
+  listen: v.optional(
+    v.strictObject({
+      http: address("127.0.0.1:8080", "The address that serves the sites."),
+      trusted_proxies: list(
+        textWhere(
+          (input) => ipaddr.isValidCIDR(input) || (/[.:]/.test(input) && ipaddr.isValid(input)),
+          "must be an IP address or a CIDR range, such as 10.0.0.0/8",
+          "A range whose X-Forwarded-* headers are believed.",
+        ),
+      ),
+    }),
+    {},
+  ),
+  admin: v.optional(v.strictObject({ listen: address("127.0.0.1:9080", "The address of the admin listener.") }), {}),
+  log: v.optional(
+    v.strictObject({
+      level: v.optional(v.pipe(v.picklist(LOG_LEVELS), v.description("The lowest level that is logged.")), "info"),
+      access: flag(false, "Logs a line for each request."),
+    }),
+    {},
+  ),
+  sites: list(site),
+});
+
+/** `node.yaml` as written, with defaults filled in. */
+export type ConfigFile = v.InferOutput<typeof configSchema>;
+export type SiteEntry = v.InferOutput<typeof site>;
+export type SecretSource = v.InferOutput<typeof secret>;
+export type FlareConfig = v.InferOutput<typeof flare>;
+export type RouteConfig = v.InferOutput<typeof route>;
+export type Limits = v.InferOutput<typeof limits>;
+export type StoreConfig = SiteEntry["spark"];

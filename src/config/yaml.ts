@@ -1,0 +1,73 @@
+import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
+import { messageOf, UsageError } from "../errors.ts";
+
+export type KeyPath = readonly (string | number)[];
+
+/** A parsed YAML file that can say where each of its values stands. */
+export interface YamlFile {
+  value: unknown;
+  /** `file:line:column` of the key or item at `path`, or of its nearest parent that the file has. */
+  locate(path: KeyPath): string;
+}
+
+const MAX_ALIAS_EXPANSION = 10_000;
+
+const ADVICE: Record<string, string> = {
+  TAB_AS_INDENT: "indent with spaces",
+  BAD_ALIAS: 'a value that starts with * needs quotes, as in "*"',
+  MULTIPLE_DOCS: "remove the --- line",
+};
+
+export function parseYaml(text: string, fileName: string): YamlFile {
+  const lines = new LineCounter();
+  // Pretty errors quote the source line, which may hold a secret.
+  const options = { lineCounter: lines, prettyErrors: false, merge: true, stringKeys: true };
+  const document = parseDocument(text.replace(/\r\n?/g, "\n"), options);
+  const at = (offset: number): string => {
+    const { line, col } = lines.linePos(offset);
+    return `${fileName}:${line}:${col}`;
+  };
+
+  const problem = document.errors[0] ?? document.warnings[0];
+  if (problem) {
+    const cause = problem.code === "MULTIPLE_DOCS" ? "the file holds several documents" : problem.message;
+    const advice = ADVICE[problem.code];
+    throw new UsageError(`${at(problem.pos[0])}: ${cause}${advice ? `; ${advice}` : ""}`);
+  }
+  const anchors = new Set<string>();
+  visit(document, {
+    Node(_, node) {
+      if (node.anchor) anchors.add(node.anchor);
+      if (!isAlias(node) || anchors.has(node.source)) return;
+      throw new UsageError(`${at(node.range?.[0] ?? 0)}: this alias names no anchor; ${ADVICE.BAD_ALIAS}`);
+    },
+  });
+
+  try {
+    return {
+      value: document.toJS({ maxAliasCount: MAX_ALIAS_EXPANSION }),
+      locate: (path) => at(offsetOf(document, path)),
+    };
+  } catch (error) {
+    throw new UsageError(`${fileName}: ${messageOf(error)}`);
+  }
+}
+
+function offsetOf(document: Document, path: KeyPath): number {
+  let node: unknown = document.contents;
+  let offset = 0;
+  for (const step of path) {
+    if (isAlias(node)) node = node.resolve(document);
+    let marker: unknown;
+    if (isMap(node)) {
+      const pair = node.items.find(({ key }) => isScalar(key) && key.value === step);
+      marker = pair?.key;
+      node = pair?.value;
+    } else if (isSeq(node)) {
+      marker = node = node.items[Number(step)];
+    }
+    if (!isNode(marker)) break;
+    offset = marker.range?.[0] ?? offset;
+  }
+  return offset;
+}

@@ -1,0 +1,37 @@
+import http from "node:http";
+import https from "node:https";
+import { isIP } from "node:net";
+import { codeOf } from "../errors.ts";
+import { unbracketed } from "./host.ts";
+
+/** Shorter than the keep-alive time of common servers, so that the client is the one to close. */
+const IDLE_CONNECTION_MS = 4000;
+const MAX_HEADER_BYTES = 64 * 1024;
+
+/** A pool of HTTP/1.1 connections. Unlike `fetch`, it adds, decodes and follows nothing. */
+export class HttpClient {
+  private readonly agents: Record<"http:" | "https:", http.Agent>;
+
+  constructor(maxIdlePerHost: number) {
+    const options = { keepAlive: true, maxFreeSockets: maxIdlePerHost, timeout: IDLE_CONNECTION_MS, noDelay: true };
+    this.agents = { "http:": new http.Agent(options), "https:": new https.Agent(options) };
+  }
+
+  /** Opens a request to the server of `url`. The certificate is checked against that name, whatever `Host` says. */
+  request(url: URL, options: http.RequestOptions): http.ClientRequest {
+    const host = unbracketed(url.hostname);
+    const common = { host, port: url.port || undefined, maxHeaderSize: MAX_HEADER_BYTES, ...options };
+    if (url.protocol === "http:") return http.request({ agent: this.agents["http:"], ...common });
+    return https.request({ agent: this.agents["https:"], servername: isIP(host) ? "" : host, ...common });
+  }
+
+  close(): void {
+    for (const agent of Object.values(this.agents)) agent.destroy();
+  }
+}
+
+/** Whether the server closed a pooled connection just as it was reused, and sending again can do no harm. */
+export function isSafeToRetry(request: http.ClientRequest, error: unknown): boolean {
+  const idempotent = ["GET", "HEAD", "OPTIONS", "PUT", "DELETE"].includes(request.method);
+  return idempotent && request.reusedSocket && ["ECONNRESET", "EPIPE"].includes(String(codeOf(error)));
+}

@@ -1,0 +1,59 @@
+/**
+ * Header lines in order, repeats kept apart: name, value, name, value. Names keep the case that they were sent in.
+ * Each character stands for one byte on the wire.
+ */
+export type HeaderList = string[];
+
+/** RFC 9110 section 7.6.1, and those that older proxies treat alike. */
+const HOP_BY_HOP: ReadonlySet<string> = new Set([
+  "connection",
+  "keep-alive",
+  "proxy-authenticate",
+  "proxy-authorization",
+  "proxy-connection",
+  "te",
+  "trailer",
+  "transfer-encoding",
+  "upgrade",
+]);
+
+/** Whether only the node may set this lower-case header, because it frames the message or belongs to one hop. */
+export function isHostOwned(name: string): boolean {
+  return name === "content-length" || HOP_BY_HOP.has(name);
+}
+
+export function isToken(text: string): boolean {
+  return /^[!#$%&'*+\-.^_`|~0-9A-Za-z]+$/.test(text);
+}
+
+export function isFieldValue(text: string): boolean {
+  return !/[^\t\x20-\x7e\x80-\xff]/.test(text);
+}
+
+/** The lines of the lower-case header `name` joined as one value, or undefined when there are none. */
+export function getHeader(headers: HeaderList, name: string): string | undefined {
+  let joined: string | undefined;
+  for (let i = 0; i < headers.length; i += 2) {
+    const candidate = headers[i] as string;
+    if (candidate.length !== name.length || candidate.toLowerCase() !== name) continue;
+    const value = headers[i + 1] as string;
+    joined = joined === undefined ? value : joined + (name === "cookie" ? "; " : ", ") + value;
+  }
+  return joined;
+}
+
+/** A copy without the lines whose lower-case name `drop` accepts. */
+export function omitHeaders(headers: HeaderList, drop: (name: string) => boolean): HeaderList {
+  const kept: HeaderList = [];
+  for (let i = 0; i < headers.length; i += 2) {
+    const name = headers[i] as string;
+    if (!drop(name.toLowerCase())) kept.push(name, headers[i + 1] as string);
+  }
+  return kept;
+}
+
+/** A copy without framing, hop-by-hop headers and those that `Connection` names. */
+export function endToEndHeaders(headers: HeaderList): HeaderList {
+  const named = getHeader(headers, "connection")?.toLowerCase().split(",") ?? [];
+  return omitHeaders(headers, (name) => isHostOwned(name) || named.some((option) => option.trim() === name));
+}

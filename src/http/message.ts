@@ -1,0 +1,64 @@
+import type { Duplex, Readable } from "node:stream";
+import { EDGE_ERRORS, type EdgeErrorCode } from "./edge-error.ts";
+import type { HeaderList } from "./headers.ts";
+
+/** A body that is still arriving. `length` is undefined when its sender did not declare one. */
+export interface StreamBody {
+  stream: Readable;
+  length: number | undefined;
+}
+
+export type Body = Uint8Array | StreamBody | undefined;
+
+/** The client's side of an exchange. */
+export interface Client {
+  readonly address: string;
+  /** Calls `listener` if the client goes away before its response is complete. */
+  onAbort(listener: () => void): void;
+}
+
+/** The one request model that routing, guests and the origin share. */
+export interface EdgeRequest {
+  method: string;
+  scheme: "http" | "https";
+  /** Host and port as the client sent them. */
+  authority: string;
+  /** Normalised once, before routing. */
+  path: string;
+  /** As sent: empty, or starting with `?`. */
+  query: string;
+  headers: HeaderList;
+  body: Body;
+  /** The client asks to switch to WebSocket. */
+  websocket: boolean;
+  client: Client;
+}
+
+/** Takes over the client's connection. `head` is what the client has sent after its request. */
+export type Upgrade = (socket: Duplex, head: Uint8Array) => void;
+
+/** Headers here are end-to-end: whoever writes the response derives its framing from `body`. */
+export interface EdgeResponse {
+  status: number;
+  headers: HeaderList;
+  body: Body;
+  /** Present with status 101. It writes the handshake itself. */
+  upgrade?: Upgrade;
+}
+
+export function bodyLength(body: Body): number | undefined {
+  return body === undefined ? 0 : body.length;
+}
+
+/** Releases whatever is still sending `body`. */
+export function discardBody(body: Body): void {
+  if (body !== undefined && "stream" in body) body.stream.destroy();
+}
+
+export function errorResponse(code: EdgeErrorCode): EdgeResponse {
+  const [status, text] = EDGE_ERRORS[code];
+  const headers = ["content-type", "text/plain; charset=utf-8", "x-edged-error", code];
+  if (code === "overloaded") headers.push("retry-after", "1");
+  if (code === "upgrade-required") headers.push("upgrade", "websocket");
+  return { status, headers, body: new TextEncoder().encode(`${text}\n`) };
+}
