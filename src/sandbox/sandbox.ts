@@ -1,0 +1,219 @@
+import { setImmediate } from "node:timers";
+import type { Limits } from "../config/schema.ts";
+import { messageOf } from "../errors.ts";
+import { EdgeError } from "../http/edge-error.ts";
+import { asTableEntry } from "../wasm/hook.ts";
+import { Control } from "../wasm/instrument.ts";
+import { CpuBudget } from "./budget.ts";
+import { GuestMemory } from "./memory.ts";
+import { MemorySnapshot } from "./snapshot.ts";
+
+/** Roughly the instructions between two looks at the clock. */
+const FUEL_GRANT = 200_000;
+/** An instance that grew by more is cheaper to replace than to wipe, and gives its memory back. */
+const MAX_RETAINED_GROWTH_BYTES = 4 * 1024 * 1024;
+
+/** What a sandbox needs to know of the invocation that it runs. */
+export interface Call {
+  /** Its wall time is over. */
+  readonly expired: boolean;
+}
+
+/** An import. The first parameter is the sandbox that calls; the rest come from the guest. */
+export type HostFunction<C extends Call> = (sandbox: Sandbox<C>, ...values: never[]) => unknown;
+
+/** An import that looks blocking to the guest: `wait` starts the work and never rejects, `deliver` hands it over. */
+export interface SuspendingFunction<C extends Call> {
+  wait(sandbox: Sandbox<C>, ...values: never[]): Promise<unknown>;
+  deliver(sandbox: Sandbox<C>, result: never): unknown;
+}
+
+export type HostModule<C extends Call> = Record<string, HostFunction<C> | SuspendingFunction<C>>;
+
+/** An instrumented module with the imports that it needs. */
+export interface Blueprint<C extends Call> {
+  module: WebAssembly.Module;
+  imports: Record<string, HostModule<C>>;
+  resettable: boolean;
+  limits: Limits;
+}
+
+type GuestFunction = (...values: number[]) => unknown;
+
+/** JavaScript Promise Integration, which TypeScript does not declare yet. */
+const { Suspending, promising } = WebAssembly as unknown as {
+  Suspending: new (host: (...values: never[]) => Promise<unknown>) => WebAssembly.ImportValue;
+  promising(guest: GuestFunction): () => Promise<unknown>;
+};
+
+/** One instance of a guest, which runs one invocation at a time under its limits. */
+export class Sandbox<C extends Call> {
+  readonly memory: GuestMemory;
+  private readonly exports: WebAssembly.Exports;
+  private readonly snapshot: MemorySnapshot | undefined;
+  private readonly initialBytes: number;
+  /** Set when an import can suspend. Holds the exports that have been wrapped for it. */
+  private promised: Map<string, () => Promise<unknown>> | undefined;
+  private budget: CpuBudget;
+  /** Why the invocation must end. It sticks, because the guest can catch what the host throws. */
+  private failure: EdgeError | undefined;
+  private inHostCall = false;
+  private onSuspend: (() => void) | undefined;
+
+  /** Instantiates and initialises the module, which `call` stands for. Throws an `EdgeError` if that fails. */
+  constructor(
+    private readonly blueprint: Blueprint<C>,
+    public call: C,
+  ) {
+    this.budget = new CpuBudget(blueprint.limits.cpu_ms);
+    try {
+      this.exports = new WebAssembly.Instance(blueprint.module, this.link()).exports;
+    } catch (error) {
+      throw new EdgeError("guest-unavailable", `the module cannot be instantiated: ${messageOf(error)}`);
+    }
+    const refuel = (): number => (this.overrun() ? 0 : FUEL_GRANT);
+    (this.exports[Control.hook] as WebAssembly.Table).set(0, asTableEntry(refuel));
+    const pages = this.exports[Control.pages] as WebAssembly.Global;
+    this.memory = new GuestMemory(this.exports.memory as WebAssembly.Memory, pages);
+
+    this.budget.resume();
+    for (const initialiser of [Control.start, "_initialize"]) {
+      if (this.has(initialiser)) this.runToEnd(initialiser);
+    }
+    this.invoke(Control.save);
+    this.initialBytes = this.memory.whole.length;
+    this.snapshot = blueprint.resettable ? new MemorySnapshot(this.memory.whole) : undefined;
+  }
+
+  has(exportName: string): boolean {
+    return typeof this.exports[exportName] === "function";
+  }
+
+  /** Calls an export from within a host function, as an allocator is called. */
+  invoke(exportName: string, argument = 0): unknown {
+    return (this.exports[exportName] as GuestFunction)(argument);
+  }
+
+  /**
+   * Runs an export as the invocation `call`. Returns its result, or a promise of it when the module can suspend, and
+   * then calls `onSuspend` each time that it does. Every failure is an `EdgeError`.
+   */
+  run(exportName: string, call: C, onSuspend: () => void): unknown {
+    this.call = call;
+    this.budget = new CpuBudget(this.blueprint.limits.cpu_ms);
+    this.budget.resume();
+    if (!this.promised) return this.runToEnd(exportName);
+
+    const entry = this.promised.get(exportName) ?? promising(this.exports[exportName] as GuestFunction);
+    this.promised.set(exportName, entry);
+    this.onSuspend = onSuspend;
+    return entry().then(
+      (result) => this.conclude(result),
+      (error) => Promise.reject(this.explain(error)),
+    );
+  }
+
+  /** Ends the invocation if it is out of time. Host functions that loop call this. */
+  checkLimits(): void {
+    if (this.overrun()) throw this.failure;
+  }
+
+  /** Puts the instance back into its freshly initialised state. Returns false if it has to be dropped instead. */
+  reset(): boolean {
+    const { whole } = this.memory;
+    if (!this.snapshot || whole.length > this.initialBytes + MAX_RETAINED_GROWTH_BYTES) return false;
+    this.snapshot.restore(whole);
+    this.invoke(Control.restore);
+    this.failure = undefined;
+    this.onSuspend = undefined;
+    return true;
+  }
+
+  private runToEnd(exportName: string): unknown {
+    try {
+      return this.conclude(this.invoke(exportName));
+    } catch (error) {
+      throw this.explain(error);
+    }
+  }
+
+  private conclude(result: unknown): unknown {
+    if (this.failure) throw this.failure;
+    return result;
+  }
+
+  private overrun(): boolean {
+    if (this.failure) return true;
+    const { cpu_ms, timeout_ms } = this.blueprint.limits;
+    if (this.budget.exhausted) {
+      this.failure = new EdgeError("guest-cpu", `the guest used more than ${cpu_ms} ms of CPU (limits.cpu_ms)`);
+    } else if (this.call.expired) {
+      this.failure = new EdgeError("guest-timeout", `the guest took over ${timeout_ms} ms (limits.timeout_ms)`);
+    }
+    return this.failure !== undefined;
+  }
+
+  private explain(error: unknown): EdgeError {
+    const known = this.failure ?? (error instanceof EdgeError ? error : undefined);
+    // Bun appends the JavaScript expression that it was evaluating.
+    const cause = known?.message ?? `the guest trapped: ${messageOf(error).replace(/ \((evaluating|near) '.*$/s, "")}`;
+    const starved = (this.exports[Control.starved] as WebAssembly.Global).value !== 0;
+    const note = starved
+      ? `, after it was refused memory (limits.memory_mb is ${this.blueprint.limits.memory_mb})`
+      : "";
+    return new EdgeError(known?.code ?? "guest-trap", cause + note);
+  }
+
+  private link(): WebAssembly.Imports {
+    const imports: WebAssembly.Imports = {};
+    for (const [moduleName, functions] of Object.entries(this.blueprint.imports)) {
+      const linked: WebAssembly.ModuleImports = {};
+      for (const [name, host] of Object.entries(functions)) {
+        linked[name] = typeof host === "function" ? this.guard(host) : this.suspending(host);
+      }
+      imports[moduleName] = linked;
+    }
+    return imports;
+  }
+
+  private guard(host: HostFunction<C>): (...values: never[]) => unknown {
+    return (...values) => {
+      const reentered = this.inHostCall;
+      this.inHostCall = true;
+      try {
+        if (reentered) throw new EdgeError("guest-trap", "the guest called the host from within its allocator");
+        this.checkLimits();
+        return host(this, ...values);
+      } catch (error) {
+        this.failure ??= error instanceof EdgeError ? error : this.explain(error);
+        this.invoke(Control.interrupt);
+        throw this.failure;
+      } finally {
+        this.inHostCall = reentered;
+      }
+    };
+  }
+
+  private suspending({ wait, deliver }: SuspendingFunction<C>): WebAssembly.ImportValue {
+    this.promised = new Map();
+    const start = this.guard((sandbox, ...values) => {
+      if (!this.onSuspend) throw new EdgeError("guest-trap", "the guest made a blocking call while initialising");
+      return wait(sandbox, ...values);
+    });
+    const finish = this.guard(deliver);
+    return new Suspending((...values) => {
+      const work = start(...values) as Promise<never>;
+      this.budget.pause();
+      this.onSuspend?.();
+      // A turn of its own for each guest that resumes, or it would be charged for the others.
+      return work.then(ownTurn).then((result) => {
+        this.budget.resume();
+        return finish(result);
+      });
+    });
+  }
+}
+
+function ownTurn<T>(result: T): Promise<T> {
+  return new Promise((resolve) => setImmediate(resolve, result));
+}

@@ -1,0 +1,30 @@
+import { Buffer } from "node:buffer";
+
+const BLOCK_BYTES = 4096;
+const ZERO_BLOCK = Buffer.alloc(BLOCK_BYTES);
+
+/** A copy of a memory. Fresh memory is mostly zeros, which need no storing and are faster to fill than to copy. */
+export class MemorySnapshot {
+  private readonly runs: { offset: number; bytes: Uint8Array }[] = [];
+
+  constructor(memory: Buffer) {
+    let runStart = 0;
+    for (let offset = 0; offset <= memory.length; offset += BLOCK_BYTES) {
+      if (offset < memory.length && ZERO_BLOCK.compare(memory, offset, offset + BLOCK_BYTES) !== 0) continue;
+      if (offset > runStart) {
+        this.runs.push({ offset: runStart, bytes: new Uint8Array(memory.subarray(runStart, offset)) });
+      }
+      runStart = offset + BLOCK_BYTES;
+    }
+  }
+
+  /** Whatever the memory has grown by since is zeroed. */
+  restore(memory: Buffer): void {
+    let position = 0;
+    for (const { offset, bytes } of this.runs) {
+      memory.fill(0, position, offset).set(bytes, offset);
+      position = offset + bytes.length;
+    }
+    memory.fill(0, position);
+  }
+}
