@@ -1,0 +1,59 @@
+import { access, constants, mkdir, readFile, rename, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { codeOf, OperatorError, systemReason } from "../errors.ts";
+import { tryLockFile, type Unlock } from "../platform/file-lock.ts";
+
+/** The version of everything in the data directory. docs/architecture.md describes it. */
+export const DATA_FORMAT = 1;
+
+/** Creates the data directory if need be, locks it against other processes and checks its format. */
+export async function claimDataDirectory(directory: string): Promise<Unlock> {
+  let unlock: Unlock | undefined;
+  try {
+    await mkdir(directory, { recursive: true, mode: 0o700 });
+    await access(directory, constants.R_OK | constants.W_OK);
+    unlock = await tryLockFile(join(directory, "lock"));
+    if (!unlock) {
+      throw new OperatorError(
+        `the data directory ${directory} is locked by another edged; stop that one, or set another node.data_dir`,
+      );
+    }
+    await checkFormat(directory);
+    return unlock;
+  } catch (error) {
+    unlock?.();
+    if (error instanceof OperatorError) throw error;
+    throw new OperatorError(
+      `cannot write to the data directory ${directory}: ${systemReason(error)}; mend that, or set another node.data_dir`,
+    );
+  }
+}
+
+async function checkFormat(directory: string): Promise<void> {
+  const path = join(directory, "format");
+  const stamp = (await readIfPresent(path))?.toString().trim();
+  if (stamp === undefined) return writeAtomically(path, `${DATA_FORMAT}\n`);
+  if (!/^[1-9]\d{0,5}$/.test(stamp)) {
+    throw new OperatorError(`${path} holds no format number; restore the directory, or set another node.data_dir`);
+  }
+  if (Number(stamp) > DATA_FORMAT) {
+    throw new OperatorError(
+      `the data directory ${directory} has format ${stamp}, and this edged reads up to ${DATA_FORMAT}; run a newer edged`,
+    );
+  }
+}
+
+export async function readIfPresent(path: string): Promise<Buffer | undefined> {
+  try {
+    return await readFile(path);
+  } catch (error) {
+    if (codeOf(error) === "ENOENT") return undefined;
+    throw error;
+  }
+}
+
+/** After a crash the file is as it was or wholly new. Only its owner can read it. */
+export async function writeAtomically(path: string, content: string | Uint8Array): Promise<void> {
+  await writeFile(`${path}.new`, content, { mode: 0o600, flush: true });
+  await rename(`${path}.new`, path);
+}

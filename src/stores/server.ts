@@ -1,0 +1,77 @@
+import { setImmediate } from "node:timers";
+import { messageOf } from "../errors.ts";
+import { HybridClock } from "./clock.ts";
+import { type Database, openDatabase } from "./database.ts";
+import type { CommitResult, WriteGroup } from "./protocol.ts";
+import { Snowflakes } from "./snowflake.ts";
+import { EXPIRY_BATCH, StoreWriter } from "./writer.ts";
+
+const EXPIRY_INTERVAL_MS = 1000;
+
+/** The store Worker. It commits what every guest's Worker has sent since its last commit in one transaction. */
+export class StoreServer {
+  private readonly database: Database;
+  private readonly writer: StoreWriter;
+  private readonly snowflakes: Snowflakes;
+  private readonly ports = new Map<number, MessagePort>();
+  /** At most one group from each port, since a sender waits for its answer. */
+  private waiting: { port: MessagePort; group: WriteGroup }[] = [];
+  private expiryTimer: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(
+    directory: string,
+    snowflakes: SharedArrayBuffer,
+    private readonly warn: (message: string) => void,
+  ) {
+    this.database = openDatabase(directory, "write");
+    this.writer = new StoreWriter(this.database, new HybridClock());
+    this.snowflakes = new Snowflakes(snowflakes);
+    this.snowflakes.resumeAfter(this.writer.idLease);
+    this.scheduleExpiry(0);
+  }
+
+  attach(id: number, port: MessagePort): void {
+    this.ports.set(id, port);
+    port.onmessage = ({ data: group }: MessageEvent<WriteGroup>) => {
+      if (this.waiting.push({ port, group }) === 1) setImmediate(() => this.commitWaiting());
+    };
+  }
+
+  detach(id: number): void {
+    this.ports.get(id)?.close();
+    this.ports.delete(id);
+  }
+
+  async close(): Promise<void> {
+    clearTimeout(this.expiryTimer);
+    this.commitWaiting();
+    for (const id of this.ports.keys()) this.detach(id);
+    await this.database.close();
+  }
+
+  private commitWaiting(): void {
+    const batch = this.waiting;
+    if (batch.length === 0) return;
+    this.waiting = [];
+    const result: CommitResult = { failure: undefined };
+    try {
+      this.writer.commit(batch.map(({ group }) => group));
+      if (batch.some(({ group }) => group.idLease > 0)) this.snowflakes.leasedUntil = this.writer.idLease;
+    } catch (error) {
+      result.failure = messageOf(error);
+    }
+    for (const { port } of batch) port.postMessage(result);
+  }
+
+  private scheduleExpiry(delayMs: number): void {
+    this.expiryTimer = setTimeout(() => {
+      let removed = 0;
+      try {
+        removed = this.writer.removeExpired();
+      } catch (error) {
+        this.warn(`cannot remove expired keys: ${messageOf(error)}`);
+      }
+      this.scheduleExpiry(removed === EXPIRY_BATCH ? 0 : EXPIRY_INTERVAL_MS);
+    }, delayMs);
+  }
+}

@@ -1,0 +1,4 @@
+import { expose } from "comlink";
+import { StoreServer } from "../src/stores/server.ts";
+
+expose(StoreServer);
