@@ -1,0 +1,19 @@
+import type { FlareConfig, StoreConfig } from "../config/schema.ts";
+import type { StoreName } from "../stores/keys.ts";
+import type { StoreSession } from "../stores/session.ts";
+import type { Logger } from "../telemetry/log.ts";
+
+/** Everything that a guest is granted. It crosses to the guest's Worker, so it is plain data. */
+export interface Grants extends Omit<FlareConfig, "module" | "sha256" | "websocket">, Record<StoreName, StoreConfig> {
+  site: string;
+  /** Only those that `allowed_secrets` names. */
+  secrets: Map<string, Uint8Array>;
+}
+
+/** A guest as the capabilities see it, whatever its ABI. */
+export interface Guest {
+  grants: Grants;
+  log: Logger;
+  /** Present when the module imports something that needs it. */
+  stores: StoreSession | undefined;
+}

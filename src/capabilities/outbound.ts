@@ -1,0 +1,150 @@
+import { Buffer } from "node:buffer";
+import type { IncomingMessage } from "node:http";
+import { promisify } from "node:util";
+import { brotliDecompress, gunzip, inflate } from "node:zlib";
+import { codeOf, messageOf } from "../errors.ts";
+import { HttpClient, isSafeToRetry } from "../http/client.ts";
+import { endToEndHeaders, getHeader, type HeaderList, isFieldValue, isToken, omitHeaders } from "../http/headers.ts";
+import { publicLookup, type Reach, reachOf } from "./address-guard.ts";
+import type { Grants } from "./guest.ts";
+import type { Invocation } from "./invocation.ts";
+
+export interface OutboundRequest {
+  url: URL;
+  method: string;
+  headers: HeaderList;
+  body: Uint8Array | undefined;
+}
+
+export interface OutboundResponse {
+  status: number;
+  headers: HeaderList;
+  body: Buffer;
+}
+
+const MAX_REDIRECTS = 5;
+const MAX_IDLE_CONNECTIONS = 64;
+const REDIRECTS = [301, 302, 303, 307, 308];
+const CREDENTIALS = ["authorization", "cookie"];
+const DECODERS = new Map([
+  ["gzip", promisify(gunzip)],
+  ["x-gzip", promisify(gunzip)],
+  ["deflate", promisify(inflate)],
+  ["br", promisify(brotliDecompress)],
+]);
+
+/** Apart, so that a connection made under one rule is never reused under the other. */
+const clients: Record<Reach, HttpClient> = {
+  public: new HttpClient(MAX_IDLE_CONNECTIONS),
+  any: new HttpClient(MAX_IDLE_CONNECTIONS),
+};
+
+/** Fetches under the guest's grants. A denial, limit or failure is logged, and gives undefined. */
+export async function guestFetch(call: Invocation, request: OutboundRequest): Promise<OutboundResponse | undefined> {
+  if (!call.spend("fetches")) return undefined;
+  const { grants } = call.guest;
+  const timeoutMs = Math.min(grants.limits.fetch_timeout_ms, grants.limits.timeout_ms);
+  const deadline = new AbortController();
+  const timer = setTimeout(() => deadline.abort(), timeoutMs);
+  try {
+    checkRequest(request, grants);
+    // A request is output too: it must not tell of a write that may yet be lost.
+    if (call.group && (await call.group.committed).failure !== undefined) return undefined;
+    return await follow(request, grants, deadline.signal);
+  } catch (error) {
+    const cause = deadline.signal.aborted ? `it took over ${timeoutMs} ms (limits.fetch_timeout_ms)` : messageOf(error);
+    // The path and query may hold a token.
+    call.warn(`a fetch from ${request.url.origin} failed: ${cause}`);
+    return undefined;
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+function tooLarge(what: string, { limits }: Grants): Error {
+  return new Error(`the ${what} is larger than ${limits.fetch_bytes} bytes (limits.fetch_bytes)`);
+}
+
+function checkRequest({ method, headers, body }: OutboundRequest, grants: Grants): void {
+  if (!isToken(method) || method === "CONNECT") throw new Error("the method is not allowed");
+  if (!headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)))) {
+    throw new Error("a header has a name or value that HTTP forbids");
+  }
+  if (body && body.length > grants.limits.fetch_bytes) throw tooLarge("request", grants);
+}
+
+async function follow(first: OutboundRequest, grants: Grants, signal: AbortSignal): Promise<OutboundResponse> {
+  let request = first;
+  for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
+    const incoming = await send(request, reachOf(request.url, grants.allowed_fetch_urls), signal);
+    const status = incoming.statusCode ?? 0;
+    const { location } = incoming.headers;
+    if (location === undefined || !REDIRECTS.includes(status)) return { status, ...(await read(incoming, grants)) };
+    incoming.destroy();
+    request = redirected(request, status, location);
+  }
+  throw new Error(`it was redirected more than ${MAX_REDIRECTS} times`);
+}
+
+/** As the Fetch standard has it (section 4.4). */
+function redirected(request: OutboundRequest, status: number, location: string): OutboundRequest {
+  const url = URL.parse(location, request.url);
+  if (!url) throw new Error("it was redirected to a malformed URL");
+  const becomesGet = status === 303 ? request.method !== "HEAD" : status < 303 && request.method === "POST";
+  const headers = omitHeaders(
+    request.headers,
+    (name) =>
+      (becomesGet && name.startsWith("content-")) || (url.origin !== request.url.origin && CREDENTIALS.includes(name)),
+  );
+  return becomesGet ? { url, method: "GET", headers, body: undefined } : { ...request, url, headers };
+}
+
+function send(request: OutboundRequest, reach: Reach, signal: AbortSignal): Promise<IncomingMessage> {
+  const { url, method, body } = request;
+  // Another Host would reach another site at the allowed address.
+  const headers = ["host", url.host, ...omitHeaders(endToEndHeaders(request.headers), isOwnHeader)];
+  headers.push("accept-encoding", "gzip, br");
+  if (getHeader(headers, "user-agent") === undefined) headers.push("user-agent", "edged");
+  if (body || !["GET", "HEAD"].includes(method)) headers.push("content-length", String(body?.length ?? 0));
+  const lookup = reach === "public" ? publicLookup(url) : undefined;
+
+  return new Promise((resolve, reject) => {
+    const outgoing = clients[reach].request(url, { method, path: url.pathname + url.search, headers, lookup, signal });
+    let answered = false;
+    outgoing.on("response", (incoming) => {
+      answered = true;
+      resolve(incoming);
+    });
+    outgoing.on("error", (error) => {
+      if (!answered && isSafeToRetry(outgoing, error)) resolve(send(request, reach, signal));
+      else reject(error);
+    });
+    outgoing.on("close", () => reject(new Error("the server closed the connection")));
+    outgoing.end(body);
+  });
+}
+
+function isOwnHeader(name: string): boolean {
+  return name === "host" || name === "accept-encoding" || name === "expect";
+}
+
+async function read(incoming: IncomingMessage, grants: Grants): Promise<Omit<OutboundResponse, "status">> {
+  const maxBytes = grants.limits.fetch_bytes;
+  const chunks: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of incoming as AsyncIterable<Buffer>) {
+    length += chunk.length;
+    if (length > maxBytes) throw tooLarge("response", grants);
+    chunks.push(chunk);
+  }
+  const headers = endToEndHeaders(incoming.rawHeaders);
+  const body = Buffer.concat(chunks);
+  const decode = DECODERS.get(getHeader(headers, "content-encoding")?.toLowerCase() ?? "");
+  if (!decode || length === 0) return { headers, body };
+  try {
+    const decoded = await decode(body, { maxOutputLength: maxBytes });
+    return { headers: omitHeaders(headers, (name) => name === "content-encoding"), body: decoded };
+  } catch (error) {
+    throw codeOf(error) === "ERR_BUFFER_TOO_LARGE" ? tooLarge("response", grants) : error;
+  }
+}

@@ -1,0 +1,156 @@
+import { setImmediate } from "node:timers";
+import { linkImports, type Program } from "../abi/abi.ts";
+import type { Outcome } from "../abi/events.ts";
+import { ABIS } from "../abi/registry.ts";
+import type { Invocation } from "../capabilities/invocation.ts";
+import { messageOf } from "../errors.ts";
+import { EdgeError } from "../http/edge-error.ts";
+import type { StoreSession } from "../stores/session.ts";
+import { Logger } from "../telemetry/log.ts";
+import type { Command, Flare, Job, Report, Setup } from "./protocol.ts";
+
+/** After this long without a break, finished replies are sent and commits and fetches get their turn. */
+const TURN_MS = 2;
+
+function emptyReport(): Report {
+  return { replies: [], logs: [], stopped: false };
+}
+
+/** The inside of a guest's Worker. It runs jobs in order; one that suspends lets the next begin. */
+export class GuestHost {
+  private readonly queue: Command[] = [];
+  private readonly expired: Float64Array;
+  private readonly log = new Logger((record) => this.outgoing().logs.push(record));
+  private report: Report | undefined;
+  private program: Program | EdgeError = new EdgeError("guest-unavailable", "no module is loaded");
+  private stores: StoreSession | undefined;
+  private concurrency = 1;
+  private running = 0;
+  private pumping = false;
+
+  constructor(
+    private readonly setup: Setup,
+    private readonly send: (report: Report) => void,
+  ) {
+    this.expired = new Float64Array(setup.expired);
+  }
+
+  receive(commands: Command[]): void {
+    for (const command of commands) this.queue.push(command);
+    // A request sees every write that was acknowledged before it arrived.
+    this.stores?.refresh();
+    void this.pump();
+  }
+
+  private async pump(): Promise<void> {
+    if (this.pumping) return;
+    this.pumping = true;
+    let turnStart = performance.now();
+    while (this.queue.length > 0 && this.running < this.concurrency) {
+      const wait = this.stores?.congestion ?? this.obey(this.queue.shift() as Command);
+      if (wait) await wait;
+      if (performance.now() - turnStart < TURN_MS) continue;
+      this.flush();
+      await new Promise((resolve) => setImmediate(resolve));
+      turnStart = performance.now();
+    }
+    this.pumping = false;
+    this.flush();
+  }
+
+  private obey(command: Command): Promise<unknown> | undefined {
+    if ("id" in command) return this.start(command);
+    return "load" in command ? this.load(command.load) : this.stop();
+  }
+
+  private async load({ module, grants }: Flare): Promise<void> {
+    try {
+      const abi = ABIS.find(({ name }) => name === module.abi);
+      if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
+      if (module.needs.has("stores") && !this.stores) {
+        const { StoreSession } = await import("../stores/session.ts");
+        this.stores = new StoreSession(this.setup.stores, grants.site);
+      }
+      const blueprint = {
+        module: new WebAssembly.Module(module.bytes),
+        imports: await linkImports(abi, module.imports),
+        resettable: module.resettable,
+        limits: grants.limits,
+      };
+      this.program = await abi.start(blueprint, { grants, log: this.log, stores: this.stores });
+      this.concurrency = grants.limits.concurrency;
+    } catch (error) {
+      this.program = new EdgeError("guest-unavailable", `the flare cannot be loaded: ${messageOf(error)}`);
+    }
+  }
+
+  private async stop(): Promise<void> {
+    await this.stores?.close();
+    this.outgoing().stopped = true;
+  }
+
+  /** Returns a promise to wait for if the job is over but for its promise, which frees its instance for the next. */
+  private start({ id, event }: Job): Promise<unknown> | undefined {
+    const isExpired = (): boolean => id <= (this.expired[0] as number);
+    if (this.program instanceof EdgeError) return void this.fail(id, this.program);
+    if (isExpired()) return void this.fail(id, new EdgeError("guest-timeout", "it expired in the queue"));
+
+    const { call, run } = this.program(event, isExpired);
+    let suspended = false;
+    let outcome: Outcome | Promise<Outcome>;
+    try {
+      outcome = run(() => {
+        suspended = true;
+      });
+    } catch (error) {
+      return void this.fail(id, error, call);
+    }
+    if (!(outcome instanceof Promise)) return void this.answer(id, outcome, call);
+
+    this.running++;
+    const finished = outcome
+      .then(
+        (value) => this.answer(id, value, call),
+        (error) => this.fail(id, error, call),
+      )
+      .then(() => {
+        this.running--;
+        if (this.queue.length > 0) void this.pump();
+      });
+    return suspended ? undefined : finished;
+  }
+
+  /** The output gate: an outcome leaves only once the writes that it made or saw are on the disk. */
+  private answer(id: number, outcome: Outcome, call: Invocation): void {
+    call.flushOutput();
+    if (!call.group) {
+      this.outgoing().replies.push({ id, outcome });
+      return;
+    }
+    void call.group.committed.then(({ failure }) => {
+      if (failure === undefined) this.outgoing().replies.push({ id, outcome });
+      else this.fail(id, new EdgeError("store-unavailable", `a commit failed: ${failure}; check node.data_dir's disk`));
+    });
+  }
+
+  private fail(id: number, error: unknown, call?: Invocation): void {
+    call?.flushOutput();
+    const code = error instanceof EdgeError ? error.code : "guest-unavailable";
+    this.outgoing().replies.push({ id, error: code, cause: messageOf(error) });
+  }
+
+  /** The report being gathered, which is sent by the end of this turn. */
+  private outgoing(): Report {
+    if (!this.report) {
+      this.report = emptyReport();
+      setImmediate(() => this.flush());
+    }
+    return this.report;
+  }
+
+  private flush(): void {
+    if (!this.report) return;
+    this.send(this.report);
+    this.report = undefined;
+  }
+}

@@ -1,0 +1,40 @@
+/**
+ * Messages between the front thread and a guest's Worker. Control travels in the same queue as the jobs, so a job
+ * runs on exactly the version that was loaded before it.
+ */
+import type { GuestEvent, Outcome } from "../abi/events.ts";
+import type { Grants } from "../capabilities/guest.ts";
+import type { EdgeErrorCode } from "../http/edge-error.ts";
+import type { StoreLink } from "../stores/protocol.ts";
+import type { LogRecord } from "../telemetry/log.ts";
+import type { GuestModule } from "./module.ts";
+
+/** One version of a flare. */
+export interface Flare {
+  name: string;
+  module: GuestModule;
+  grants: Grants;
+}
+
+/** The first message. */
+export interface Setup {
+  stores: StoreLink;
+  /** Holds a double: jobs with this ID or a lower one are out of wall time. */
+  expired: SharedArrayBuffer;
+}
+
+export interface Job {
+  id: number;
+  event: GuestEvent;
+}
+
+/** After `Setup`, each message is an array of these. `stop` is answered with a report that says `stopped`. */
+export type Command = Job | { load: Flare } | { stop: true };
+
+export type Reply = { id: number; outcome: Outcome } | { id: number; error: EdgeErrorCode; cause: string };
+
+export interface Report {
+  replies: Reply[];
+  logs: LogRecord[];
+  stopped: boolean;
+}

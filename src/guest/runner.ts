@@ -1,0 +1,109 @@
+import { isDeepStrictEqual } from "node:util";
+import type { HttpEvent, HttpOutcome, Outcome, SocketEvent, SocketOutcome } from "../abi/events.ts";
+import { EdgeError } from "../http/edge-error.ts";
+import type { Logger } from "../telemetry/log.ts";
+import type { Flare } from "./protocol.ts";
+import { GuestThread, type ThreadServices } from "./thread.ts";
+
+/** Request bodies that one flare holds at once, or `limits.body_bytes` where that is more. */
+const MAX_BUFFERED_BYTES = 128 * 1024 * 1024;
+/** How long a flare answers 503 after its Worker died, so that a fault cannot start Workers in a tight loop. */
+const RESTART_DELAY_MS = 250;
+
+/** A WebSocket connection that a flare serves. */
+export interface FlareConnection {
+  /** Closes it with 1001. Settles once the flare has seen the close event. */
+  goAway(): Promise<void>;
+}
+
+/**
+ * A flare across its versions. Its one Worker starts on first use and is retired when idle. A new version is loaded
+ * into the same Worker, so a spark read and write stay atomic through a reload.
+ */
+export class FlareRunner {
+  readonly connections = new Set<FlareConnection>();
+  readonly log: Logger;
+  private thread: GuestThread | undefined;
+  private idleTimer: ReturnType<typeof setInterval> | undefined;
+  private used = false;
+  private diedAt = Number.NEGATIVE_INFINITY;
+  private bufferedBytes = 0;
+
+  constructor(
+    public flare: Flare,
+    private readonly services: ThreadServices,
+    private idleMs: number,
+  ) {
+    this.log = services.log.with({ site: flare.grants.site, flare: flare.name });
+  }
+
+  update(flare: Flare, idleMs: number): void {
+    const same = flare.module.sha256 === this.flare.module.sha256 && isDeepStrictEqual(flare.grants, this.flare.grants);
+    this.idleMs = idleMs;
+    if (same) return;
+    this.flare = flare;
+    this.thread?.load(flare);
+    if (!flare.module.handlers.websocket) void this.closeConnections();
+  }
+
+  /** Throws `overloaded` when the queue is full. */
+  checkQueue(): void {
+    const { queue } = this.flare.grants.limits;
+    if ((this.thread?.backlog ?? 0) < queue) return;
+    throw new EdgeError("overloaded", `${queue} requests are already waiting or running (limits.queue)`);
+  }
+
+  /** Counts request bytes as held, or as released when negative. Returns false once too many are held. */
+  countBuffered(bytes: number): boolean {
+    this.bufferedBytes += bytes;
+    return this.bufferedBytes <= Math.max(MAX_BUFFERED_BYTES, this.flare.grants.limits.body_bytes);
+  }
+
+  /** A connection has one event under way at a time, so `limits.connections` bounds these and none is shed. */
+  run(event: SocketEvent): Promise<SocketOutcome>;
+  run(event: HttpEvent): Promise<HttpOutcome>;
+  run(event: HttpEvent | SocketEvent): Promise<Outcome> {
+    if (event.kind === "http") this.checkQueue();
+    this.used = true;
+    return (this.thread ?? this.startThread()).run(event);
+  }
+
+  async closeConnections(): Promise<void> {
+    await Promise.all(Array.from(this.connections, (connection) => connection.goAway()));
+  }
+
+  /** Closes its connections, lets its jobs finish and stops its Worker. */
+  async retire(): Promise<void> {
+    await this.closeConnections();
+    await this.stopThread();
+  }
+
+  private startThread(): GuestThread {
+    if (performance.now() - this.diedAt < RESTART_DELAY_MS) {
+      throw new EdgeError("guest-unavailable", "its Worker died a moment ago");
+    }
+    const thread = new GuestThread(this.flare, { ...this.services, log: this.log });
+    this.thread = thread;
+    this.idleTimer = setInterval(() => {
+      if (!this.used && thread.backlog === 0) void this.stopThread();
+      this.used = false;
+    }, this.idleMs);
+    this.log.write("debug", "started the flare's Worker");
+    void thread.ended.then((reason) => {
+      if (reason === undefined) return this.log.write("debug", "retired the flare's Worker");
+      this.log.error("the flare's Worker ended and will be replaced", { cause: reason });
+      if (this.thread !== thread) return;
+      this.diedAt = performance.now();
+      void this.stopThread();
+    });
+    return thread;
+  }
+
+  private async stopThread(): Promise<void> {
+    const { thread } = this;
+    this.thread = undefined;
+    clearInterval(this.idleTimer);
+    thread?.drain();
+    await thread?.ended;
+  }
+}

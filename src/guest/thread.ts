@@ -1,0 +1,144 @@
+import { setImmediate } from "node:timers";
+import type { GuestEvent, Outcome } from "../abi/events.ts";
+import { messageOf } from "../errors.ts";
+import { EdgeError } from "../http/edge-error.ts";
+import { startThread, type Thread } from "../platform/workers.ts";
+import type { StoreConnection, StoreService } from "../stores/service.ts";
+import type { Logger } from "../telemetry/log.ts";
+import type { Command, Flare, Report, Setup } from "./protocol.ts";
+
+/** A Worker that has not given up on a job this long after its fetch and its wall time ended is stuck. */
+const STUCK_AFTER_MS = 10_000;
+
+interface PendingJob {
+  deadline: number;
+  resolve(outcome: Outcome): void;
+  reject(error: EdgeError): void;
+}
+
+export interface ThreadServices {
+  stores: StoreService;
+  log: Logger;
+}
+
+/** The front thread's side of one guest Worker: its jobs, their wall time, and its end. */
+export class GuestThread {
+  /** Settles when the Worker is gone, with the reason unless it was asked to stop. */
+  readonly ended: Promise<string | undefined>;
+  private readonly end: (reason: string | undefined) => void;
+  private readonly thread: Thread;
+  private readonly expired = new Float64Array(new SharedArrayBuffer(8));
+  /** In order of arrival, and so of deadline. An expired job stays until the Worker has let go of it. */
+  private readonly pending = new Map<number, PendingJob>();
+  private outbox: Command[] = [];
+  private stores: StoreConnection | undefined;
+  private timer: ReturnType<typeof setTimeout> | undefined;
+  private lastId = 0;
+  private state: "running" | "draining" | "stopping" | "gone" = "running";
+
+  constructor(
+    private flare: Flare,
+    private readonly services: ThreadServices,
+  ) {
+    ({ promise: this.ended, resolve: this.end } = Promise.withResolvers<string | undefined>());
+    this.thread = startThread("guest", (reason) => this.terminate(`its Worker died: ${reason}`));
+    this.thread.worker.onmessage = ({ data }: MessageEvent<Report>) => this.receive(data);
+    this.load(flare);
+    this.connect().catch((error) => this.terminate(messageOf(error)));
+  }
+
+  /** Jobs that the Worker has not finished with. */
+  get backlog(): number {
+    return this.pending.size;
+  }
+
+  /** Later jobs run on this version. */
+  load(flare: Flare): void {
+    this.flare = flare;
+    this.post({ load: flare });
+  }
+
+  run(event: GuestEvent): Promise<Outcome> {
+    return new Promise((resolve, reject) => {
+      const id = ++this.lastId;
+      const timeoutMs = this.flare.grants.limits.timeout_ms;
+      this.pending.set(id, { deadline: performance.now() + timeoutMs, resolve, reject });
+      this.timer ??= setTimeout(() => this.expire(), Math.min(timeoutMs, STUCK_AFTER_MS));
+      this.post({ id, event });
+    });
+  }
+
+  /** Stops the Worker once its jobs are done. */
+  drain(): void {
+    if (this.state === "running") this.state = "draining";
+    if (this.state !== "draining" || this.pending.size > 0) return;
+    this.state = "stopping";
+    this.post({ stop: true });
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => this.terminate("its Worker did not stop"), STUCK_AFTER_MS);
+  }
+
+  terminate(reason: string | undefined): void {
+    if (this.state === "gone") return;
+    this.state = "gone";
+    clearTimeout(this.timer);
+    this.thread.stop();
+    this.stores?.close();
+    for (const job of this.pending.values()) job.reject(new EdgeError("guest-unavailable", reason ?? "it has stopped"));
+    this.pending.clear();
+    this.end(reason);
+  }
+
+  private async connect(): Promise<void> {
+    const stores = await this.services.stores.connect(() => this.terminate("the store Worker died"));
+    if (this.state === "gone") return stores.close();
+    this.stores = stores;
+    const setup: Setup = { stores: stores.link, expired: this.expired.buffer };
+    this.thread.worker.postMessage(setup, [stores.link.port]);
+    this.flush();
+  }
+
+  /** What arrives within one turn crosses in one message. */
+  private post(command: Command): void {
+    if (this.outbox.push(command) === 1) setImmediate(() => this.flush());
+  }
+
+  private flush(): void {
+    if (!this.stores || this.state === "gone" || this.outbox.length === 0) return;
+    this.thread.worker.postMessage(this.outbox);
+    this.outbox = [];
+  }
+
+  private receive({ replies, logs, stopped }: Report): void {
+    for (const { level, message, fields, time } of logs) this.services.log.write(level, message, fields, time);
+    for (const reply of replies) {
+      const job = this.pending.get(reply.id);
+      this.pending.delete(reply.id);
+      if ("outcome" in reply) job?.resolve(reply.outcome);
+      else job?.reject(new EdgeError(reply.error, reply.cause));
+    }
+    if (stopped) this.terminate(undefined);
+    else if (this.state === "draining") this.drain();
+  }
+
+  private expire(): void {
+    const { timeout_ms, fetch_timeout_ms } = this.flare.grants.limits;
+    const now = performance.now();
+    let nextCheckMs = STUCK_AFTER_MS;
+    for (const [id, job] of this.pending) {
+      if (job.deadline > now) {
+        nextCheckMs = Math.min(nextCheckMs, job.deadline - now);
+        break;
+      }
+      if (now - job.deadline > Math.min(timeout_ms, fetch_timeout_ms) + STUCK_AFTER_MS) {
+        this.terminate("its Worker is stuck");
+        return;
+      }
+      if (id <= (this.expired[0] as number)) continue;
+      this.expired[0] = id;
+      job.reject(new EdgeError("guest-timeout", `the guest took over ${timeout_ms} ms (limits.timeout_ms)`));
+    }
+    const delayMs = Math.min(nextCheckMs, timeout_ms);
+    this.timer = this.pending.size > 0 ? setTimeout(() => this.expire(), delayMs) : undefined;
+  }
+}
