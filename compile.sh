@@ -1,0 +1,6 @@
+#!/bin/sh
+# Builds dist/edged, the single binary. Needs only Node 20 and npm.
+set -eu
+cd "$(dirname "$0")"
+scripts/install.sh
+exec node_modules/.bin/bun scripts/compile.ts

@@ -1,0 +1,92 @@
+import { watchFile } from "node:fs";
+import { mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import process from "node:process";
+import { type Config, findConfig, loadConfig, validateConfig } from "../config/load.ts";
+import { Problems } from "../config/problems.ts";
+import { messageOf, UsageError } from "../errors.ts";
+import { EdgeNode } from "../node/node.ts";
+import { makePlan } from "../node/plan.ts";
+import { LogOutput } from "../telemetry/log-output.ts";
+import { flareNameOf } from "./flare-name.ts";
+
+const WATCH_INTERVAL_MS = 200;
+
+interface RunOptions {
+  config?: string;
+  listen?: string;
+  origin?: string;
+  dataDir?: string;
+}
+
+export async function run(module: string | undefined, options: RunOptions): Promise<void> {
+  if (module === undefined) {
+    if (options.listen ?? options.origin ?? options.dataDir) {
+      throw new UsageError("--listen, --origin and --data-dir go with a module; otherwise set them in node.yaml");
+    }
+    const path = findConfig(options.config);
+    return serve(() => loadConfig(path));
+  }
+  if (/\.ya?ml$/.test(module)) throw new UsageError(`to run a configuration, use: edged run --config ${module}`);
+  if (options.config !== undefined) throw new UsageError("give either a module or --config, not both");
+
+  const dataDir = options.dataDir ?? (await mkdtemp(join(tmpdir(), "edged-")));
+  try {
+    await serve(async () => standaloneConfig(module, { ...options, dataDir }), module);
+  } finally {
+    if (options.dataDir === undefined) await rm(dataDir, { recursive: true, force: true });
+  }
+}
+
+function standaloneConfig(module: string, { listen, origin, dataDir }: RunOptions): Config {
+  const name = flareNameOf(module);
+  const flare = { module, writes_spark_kv: true, writes_plasma_kv: true, requires_body: true };
+  const site = { domains: ["*"], origin, flares: { [name]: flare }, routes: [{ path: "/*", flare: name }] };
+  const file = { node: { data_dir: dataDir }, listen: { http: listen }, admin: { listen: ":0" }, sites: [site] };
+  const flags: Record<string, string> = { http: "--listen", origin: "--origin", data_dir: "--data-dir" };
+  return validateConfig(file, process.cwd(), new Problems((path) => flags[String(path.at(-1))]));
+}
+
+/** Runs a node until it is told to stop. SIGHUP, or a change to `watched`, reloads it. */
+async function serve(readConfig: () => Promise<Config>, watched?: string): Promise<void> {
+  const stopSignal = new Promise<string>((resolve) => {
+    for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => resolve(signal));
+  });
+  const started = Promise.withResolvers<EdgeNode>();
+  const requestReload = serially(async () => {
+    const node = await started.promise;
+    try {
+      node.reload(await makePlan(await readConfig()));
+    } catch (error) {
+      node.log.error("the reload failed, and the previous configuration keeps serving", { cause: messageOf(error) });
+    }
+  });
+  process.on("SIGHUP", requestReload);
+  if (watched !== undefined) watchFile(watched, { interval: WATCH_INTERVAL_MS }, requestReload);
+
+  const output = new LogOutput();
+  const node = new EdgeNode(await makePlan(await readConfig()), output);
+  try {
+    await node.start({ standalone: watched !== undefined });
+    started.resolve(node);
+    node.log.info("stopping", { signal: await stopSignal });
+  } finally {
+    await node.stop();
+    await output.flush();
+  }
+}
+
+/** Runs `task` one at a time. Any number of calls during a run cause one more. */
+function serially(task: () => Promise<void>): () => void {
+  let last = Promise.resolve();
+  let queued = false;
+  return () => {
+    if (queued) return;
+    queued = true;
+    last = last.then(() => {
+      queued = false;
+      return task();
+    });
+  };
+}

@@ -1,0 +1,134 @@
+import { Buffer } from "node:buffer";
+import type { IncomingMessage } from "node:http";
+import { type WebSocket, WebSocketServer } from "ws";
+import type { Frame, RequestHead, SocketEvent } from "../abi/events.ts";
+import { messageOf } from "../errors.ts";
+import type { FlareConnection, FlareRunner } from "../guest/runner.ts";
+import { EdgeError } from "../http/edge-error.ts";
+import { getHeader } from "../http/headers.ts";
+import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
+
+const SEND_BUFFER_BYTES = 4 * 1024 * 1024;
+/** With this much waiting for the flare, the connection is not read until it has caught up. */
+const MAX_WAITING_MESSAGES = 32;
+const MAX_WAITING_BYTES = 256 * 1024;
+/** How long the peer has to answer a close frame. */
+const CLOSE_HANDSHAKE_MS = 2000;
+const Close = { goingAway: 1001, internalError: 1011 } as const;
+
+/** Answers a WebSocket handshake on behalf of a flare. */
+export function acceptSocket(request: EdgeRequest, runner: FlareRunner, head: RequestHead): EdgeResponse {
+  const { connections, body_bytes } = runner.flare.grants.limits;
+  if (runner.connections.size >= connections) {
+    throw new EdgeError("overloaded", `the flare has ${connections} open connections (limits.connections)`);
+  }
+  const headers = handshakeHeaders(request);
+  return {
+    status: 101,
+    headers: [],
+    body: undefined,
+    upgrade(socket, early) {
+      const server = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: body_bytes });
+      const handshake = { method: "GET", url: request.path, headers, socket } as unknown as IncomingMessage;
+      server.handleUpgrade(handshake, socket, Buffer.from(early), (ws) => new FlareSocket(ws, runner, head));
+    },
+  };
+}
+
+/** RFC 6455 section 4.2.1. A browser that offers subprotocols needs one chosen, and `ws` takes the first. */
+function handshakeHeaders({ headers }: EdgeRequest): Record<string, string | undefined> {
+  const key = getHeader(headers, "sec-websocket-key") ?? "";
+  if (!/^[+/0-9A-Za-z]{22}==$/.test(key) || getHeader(headers, "sec-websocket-version") !== "13") {
+    throw new EdgeError("bad-request", "the WebSocket handshake has no valid key, or a version other than 13");
+  }
+  return {
+    upgrade: "websocket",
+    "sec-websocket-key": key,
+    "sec-websocket-version": "13",
+    "sec-websocket-protocol": getHeader(headers, "sec-websocket-protocol"),
+  };
+}
+
+type Waiting = Pick<SocketEvent, "kind" | "message" | "code">;
+
+/** One connection. Its events reach the flare one at a time and in order, and `close` is always the last. */
+class FlareSocket implements FlareConnection {
+  private readonly id = crypto.randomUUID();
+  private readonly waiting: Waiting[] = [];
+  private readonly finished = Promise.withResolvers<void>();
+  private waitingBytes = 0;
+  private paused = false;
+  private closeTimer: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(
+    private readonly socket: WebSocket,
+    private readonly runner: FlareRunner,
+    private readonly head: RequestHead,
+  ) {
+    runner.connections.add(this);
+    socket.on("message", (data: Buffer, binary) => this.receive({ data: new Uint8Array(data), binary }));
+    socket.on("close", (code) => {
+      clearTimeout(this.closeTimer);
+      this.enqueue({ kind: "close", message: undefined, code });
+    });
+    socket.on("error", (error) => runner.log.throttled("socket", "warn", `a WebSocket failed: ${error.message}`));
+    this.enqueue({ kind: "open", message: undefined, code: 0 });
+  }
+
+  goAway(): Promise<void> {
+    this.close(Close.goingAway);
+    return this.finished.promise;
+  }
+
+  private receive(message: Frame): void {
+    if (this.closeTimer) return;
+    this.waitingBytes += message.data.length;
+    this.enqueue({ kind: "message", message, code: 0 });
+    this.setPaused(this.waiting.length > MAX_WAITING_MESSAGES || this.waitingBytes > MAX_WAITING_BYTES);
+  }
+
+  private enqueue(event: Waiting): void {
+    if (this.waiting.push(event) === 1) void this.deliverAll();
+  }
+
+  private async deliverAll(): Promise<void> {
+    for (let event = this.waiting[0]; event; event = this.waiting[0]) {
+      // Once this side has closed, the flare wants no more messages.
+      if (event.kind !== "message" || !this.closeTimer) await this.deliver(event);
+      this.waiting.shift();
+      this.waitingBytes -= event.message?.data.length ?? 0;
+      if (event.kind !== "close") continue;
+      this.runner.connections.delete(this);
+      this.finished.resolve();
+    }
+    this.setPaused(false);
+  }
+
+  private async deliver(event: Waiting): Promise<void> {
+    const { socket } = this;
+    const room = socket.readyState === socket.OPEN ? Math.max(0, SEND_BUFFER_BYTES - socket.bufferedAmount) : 0;
+    try {
+      const { frames, close } = await this.runner.run({ ...this.head, ...event, connection: this.id, room });
+      if (socket.readyState === socket.OPEN) for (const { data, binary } of frames) socket.send(data, { binary });
+      if (close !== undefined) this.close(close);
+    } catch (error) {
+      const code = error instanceof EdgeError ? error.code : "internal";
+      this.runner.log.throttled(code, "error", messageOf(error), { error: code, event: event.kind });
+      this.close(Close.internalError, code);
+    }
+  }
+
+  private close(code: number, reason = ""): void {
+    if (this.closeTimer || this.socket.readyState === this.socket.CLOSED) return;
+    this.closeTimer = setTimeout(() => this.socket.terminate(), CLOSE_HANDSHAKE_MS);
+    this.setPaused(false);
+    this.socket.close(code, reason);
+  }
+
+  private setPaused(paused: boolean): void {
+    if (paused === this.paused) return;
+    this.paused = paused;
+    if (paused) this.socket.pause();
+    else this.socket.resume();
+  }
+}

@@ -1,0 +1,107 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { adminHandler } from "../admin/app.ts";
+import type { Config } from "../config/load.ts";
+import { Gateway } from "../gateway/gateway.ts";
+import { Listener } from "../gateway/listener.ts";
+import { OriginProxy } from "../gateway/origin.ts";
+import type { Unlock } from "../platform/file-lock.ts";
+import { claimDataDirectory } from "../stores/data-directory.ts";
+import { StoreService } from "../stores/service.ts";
+import { Logger } from "../telemetry/log.ts";
+import type { LogOutput } from "../telemetry/log-output.ts";
+import { VERSION } from "../version.ts";
+import type { Plan } from "./plan.ts";
+import { Runners } from "./runners.ts";
+
+/** Settings that a reload cannot change. */
+const FIXED_SETTINGS: Record<string, (config: Config) => unknown> = {
+  "node.name": ({ node }) => node.name,
+  "node.data_dir": ({ node }) => node.data_dir,
+  "listen.http": ({ listen }) => listen.http,
+  "admin.listen": ({ admin }) => admin.listen,
+};
+
+/** Even with `node.drain_ms` at 0, Workers get this long to close the database. */
+const MIN_DRAIN_MS = 100;
+
+/** Assembles the parts of a running node, and starts, reloads and stops them. */
+export class EdgeNode {
+  readonly log: Logger;
+  private readonly initial: Config;
+  private readonly stores: StoreService;
+  private readonly runners: Runners;
+  private readonly proxy = new OriginProxy();
+  private readonly listener: Listener;
+  private readonly admin: Listener;
+  private config: Config;
+  private gateway: Gateway;
+  private unlock: Unlock | undefined;
+  private serving = false;
+
+  constructor(
+    plan: Plan,
+    private readonly output: LogOutput,
+  ) {
+    this.log = new Logger(output.sink);
+    this.initial = this.config = plan.config;
+    this.stores = new StoreService(plan.config.node.data_dir, this.log);
+    this.runners = new Runners({ stores: this.stores, log: this.log });
+    this.gateway = this.build(plan);
+    this.listener = new Listener((request) => this.gateway.handle(request), this.log);
+    this.admin = new Listener(adminHandler({ isServing: () => this.serving }), this.log);
+  }
+
+  /** `standalone` is one module served without a configuration file, and so without an admin listener. */
+  async start({ standalone }: { standalone: boolean }): Promise<void> {
+    const { node, listen, admin } = this.config;
+    this.unlock = await claimDataDirectory(node.data_dir);
+    await this.stores.open();
+    const adminAddress = standalone ? undefined : await this.admin.listen(admin.listen, "admin.listen");
+    const address = await this.listener.listen(listen.http, standalone ? "--listen" : "listen.http");
+    this.serving = true;
+    // Whatever the log level, since whoever started the node needs to learn its addresses.
+    this.output.announce("serving", {
+      http: `http://${address}`,
+      admin: adminAddress && `http://${adminAddress}`,
+      node: node.name,
+      version: VERSION,
+    });
+  }
+
+  /** Requests under way finish on the configuration that they started with. */
+  reload(plan: Plan): void {
+    for (const [setting, read] of Object.entries(FIXED_SETTINGS)) {
+      if (read(plan.config) !== read(this.initial)) this.log.warn(`${setting} has changed, which takes a restart`);
+    }
+    this.config = plan.config;
+    this.gateway = this.build(plan);
+    this.log.info("reloaded");
+  }
+
+  /** Copes with a node that has started only in part. */
+  async stop(): Promise<void> {
+    this.serving = false;
+    const deadline = sleep(Math.max(this.config.node.drain_ms, MIN_DRAIN_MS), "late");
+    if ((await Promise.race([this.drain(), deadline])) === "late") {
+      this.log.warn("requests were still under way after node.drain_ms, and are cut off");
+    }
+    this.proxy.close();
+    await this.stores.close();
+    this.unlock?.();
+  }
+
+  private async drain(): Promise<void> {
+    const closed = this.listener.close();
+    this.proxy.closeTunnels();
+    await Promise.all([closed, this.runners.closeConnections()]);
+    await Promise.all([this.runners.retire(), this.admin.close()]);
+  }
+
+  private build(plan: Plan): Gateway {
+    this.output.level = plan.config.log.level;
+    for (const warning of plan.config.problems.warnings) this.log.warn(warning);
+    this.runners.apply(plan);
+    const runnerOf = this.runners.get.bind(this.runners);
+    return new Gateway(plan.config, { proxy: this.proxy, runnerOf, log: this.log });
+  }
+}
