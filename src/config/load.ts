@@ -2,7 +2,6 @@ import { existsSync } from "node:fs";
 import { hostname } from "node:os";
 import { dirname, resolve } from "node:path";
 import process from "node:process";
-import * as v from "valibot";
 import { UsageError } from "../errors.ts";
 import { hostOf } from "../http/host.ts";
 import { configuredPath } from "../http/path.ts";
@@ -44,11 +43,7 @@ export async function loadConfig(path: string): Promise<Config> {
 }
 
 export function validateConfig(input: unknown, folder: string, problems: Problems): Config {
-  const result = v.safeParse(configSchema, input);
-  problems.addSchemaIssues(configSchema, result.issues ?? []);
-  problems.throwIfAny();
-  const file = result.output as ConfigFile;
-
+  const file = problems.validate(configSchema, input);
   const sites = file.sites.map(canonicalSite);
   checkSites(sites, problems);
   if (file.listen.http === file.admin.listen && !file.listen.http.endsWith(":0")) {

@@ -1,9 +1,11 @@
-import type * as v from "valibot";
+import * as v from "valibot";
 import { UsageError } from "../errors.ts";
+import { keysAt, silentMisreads } from "./schema-walk.ts";
 import { nearest } from "./suggest.ts";
 import type { KeyPath, YamlFile } from "./yaml.ts";
 
 const MAX_REPORTED = 20;
+const STRAY_KEY = "has an unknown key with no value; put a space after each colon, and quote text that has a comma";
 
 /** Collects what is wrong with a configuration, so that one run reports all of it. */
 export class Problems {
@@ -40,11 +42,19 @@ export class Problems {
     }
   }
 
-  addSchemaIssues(schema: v.GenericSchema, issues: readonly v.GenericIssue[]): void {
-    for (const issue of issues) {
+  /** Returns `input` as `schema` reads it, or throws with everything that is wrong. */
+  validate<Schema extends v.GenericSchema>(schema: Schema, input: unknown): v.InferOutput<Schema> {
+    for (const [path, message] of silentMisreads(schema, input)) this.error(path, message);
+    this.throwIfAny();
+    const result = v.safeParse(schema, input);
+    for (const issue of result.issues ?? []) {
       const path = issue.path?.map(({ key }) => key as string | number) ?? [];
-      this.error(path, explain(schema, path, issue));
+      // A key without a value is often the rest of an unquoted secret, so it is not repeated.
+      if (issue.expected === "never" && issue.path?.at(-1)?.value === null) this.error(path.slice(0, -1), STRAY_KEY);
+      else this.error(path, explain(schema, path, issue));
     }
+    this.throwIfAny();
+    return result.output;
   }
 
   throwIfAny(): void {
@@ -80,20 +90,4 @@ function explain(schema: v.GenericSchema, path: KeyPath, issue: v.GenericIssue):
   if (issue.input === null) return `is empty, and ${expectation}`;
   const misread = issue.type === "string" && typeof issue.input !== "object";
   return misread ? `${expectation}, but YAML reads it as a ${typeof issue.input}; put it in quotes` : expectation;
-}
-
-/** The parts of valibot's schemas that lead to their children. */
-interface SchemaNode {
-  type: string;
-  wrapped?: SchemaNode;
-  item?: SchemaNode;
-  value?: SchemaNode;
-  entries?: Record<string, SchemaNode>;
-}
-
-function keysAt(schema: SchemaNode | undefined, path: KeyPath): string[] {
-  if (schema?.wrapped) return keysAt(schema.wrapped, path);
-  const [step, ...rest] = path;
-  if (step === undefined) return Object.keys(schema?.entries ?? {});
-  return keysAt(schema?.entries?.[step] ?? schema?.item ?? schema?.value, rest);
 }

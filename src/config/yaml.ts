@@ -15,6 +15,7 @@ const MAX_ALIAS_EXPANSION = 10_000;
 const ADVICE: Record<string, string> = {
   TAB_AS_INDENT: "indent with spaces",
   BAD_ALIAS: 'a value that starts with * needs quotes, as in "*"',
+  TAG_RESOLVE_FAILED: "a value that starts with ! needs quotes",
   MULTIPLE_DOCS: "remove the --- line",
 };
 
@@ -30,7 +31,9 @@ export function parseYaml(text: string, fileName: string): YamlFile {
 
   const problem = document.errors[0] ?? document.warnings[0];
   if (problem) {
-    const cause = problem.code === "MULTIPLE_DOCS" ? "the file holds several documents" : problem.message;
+    // What follows a colon in these messages is quoted from the file.
+    const unquoted = problem.message.replace(/(?<=\w): .*/s, "");
+    const cause = problem.code === "MULTIPLE_DOCS" ? "the file holds several documents" : unquoted;
     const advice = ADVICE[problem.code];
     throw new UsageError(`${at(problem.pos[0])}: ${cause}${advice ? `; ${advice}` : ""}`);
   }

@@ -35,6 +35,8 @@ export function writeResponse(outgoing: ServerResponse, response: EdgeResponse, 
     discardBody(body);
     return;
   }
+  // A body that nobody has read stands before the connection's next request, and Deno does not skip it by itself.
+  if (!outgoing.req.complete && outgoing.req.readableFlowing === null) outgoing.req.resume();
   outgoing.writeHead(status, framedHeaders(response, close));
   if (body === undefined || hasNoBody(status) || outgoing.req.method === "HEAD") {
     discardBody(body);

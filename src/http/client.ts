@@ -2,6 +2,7 @@ import http from "node:http";
 import https from "node:https";
 import { isIP } from "node:net";
 import { codeOf } from "../errors.ts";
+import { withoutSilentReplay } from "../platform/http-quirks.ts";
 import { unbracketed } from "./host.ts";
 
 /** Shorter than the keep-alive time of common servers, so that the client is the one to close. */
@@ -21,8 +22,11 @@ export class HttpClient {
   request(url: URL, options: http.RequestOptions): http.ClientRequest {
     const host = unbracketed(url.hostname);
     const common = { host, port: url.port || undefined, maxHeaderSize: MAX_HEADER_BYTES, ...options };
-    if (url.protocol === "http:") return http.request({ agent: this.agents["http:"], ...common });
-    return https.request({ agent: this.agents["https:"], servername: isIP(host) ? "" : host, ...common });
+    return withoutSilentReplay(
+      url.protocol === "http:"
+        ? http.request({ agent: this.agents["http:"], ...common })
+        : https.request({ agent: this.agents["https:"], servername: isIP(host) ? "" : host, ...common }),
+    );
   }
 
   close(): void {

@@ -1,0 +1,12 @@
+#!/bin/sh
+# Builds the binary and the examples, then runs the unit tests once and the end-to-end suite against each target.
+set -eu
+cd "$(dirname "$0")/.."
+./compile.sh
+PATH="$PWD/node_modules/.bin:$PATH"
+bun scripts/examples.ts
+bun test --timeout 60000 test/unit
+for target in binary bun deno; do
+  echo "End-to-end suite against: $target"
+  EDGED_TARGET=$target bun test --timeout 60000 test/e2e
+done

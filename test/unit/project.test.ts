@@ -1,0 +1,39 @@
+import { expect, test } from "bun:test";
+import { globSync, readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import committedSchema from "../../config/node.schema.json";
+import { generateSchema } from "../../scripts/schema.ts";
+import { ROOT } from "../support/node.ts";
+import { FLARON_IMPORTS } from "../support/wasm.ts";
+
+const read = (path) => readFileSync(join(ROOT, path), "utf8");
+
+/** A folder of src may import only from those before it. */
+const LAYERS = [
+  ...["platform", "telemetry", "http", "config", "wasm", "stores", "sandbox", "capabilities", "abi", "guest"],
+  ...["gateway", "admin", "node", "cli"],
+];
+
+test("imports point one way", () => {
+  const layerOf = (path) => LAYERS.indexOf(path.split("/")[1]);
+  const files = globSync("src/*/**/*.ts", { cwd: ROOT });
+  const faults = files.flatMap((file) =>
+    Array.from(read(file).matchAll(/(?:from |import\()"(\.[^"]+)"/g), ([, target]) => join(dirname(file), target))
+      .filter((target) => layerOf(file) < 0 || layerOf(target) > layerOf(file))
+      .map((target) => `${file} imports ${target}`),
+  );
+  expect(files.length).toBeGreaterThan(LAYERS.length);
+  expect(faults).toEqual([]);
+});
+
+test('the committed JSON Schema is current ("npm run schema" writes it)', () => {
+  expect(committedSchema).toEqual(generateSchema());
+});
+
+test("the manual names every configuration key and every import", () => {
+  const keysOf = (node) =>
+    typeof node === "object" ? [...Object.keys(node.properties ?? {}), ...Object.values(node).flatMap(keysOf)] : [];
+  const missing = (names, page) => names.filter((name) => !new RegExp(`[\`.]${name}[\`.(]`).test(read(page)));
+  expect(missing(keysOf(committedSchema), "docs/configuration.md")).toEqual([]);
+  expect(missing(Object.keys(FLARON_IMPORTS), "docs/abi.md")).toEqual([]);
+});
