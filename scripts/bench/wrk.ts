@@ -1,0 +1,21 @@
+import { execFile } from "node:child_process";
+import { promisify } from "node:util";
+
+export interface Load {
+  perSecond: number;
+  p99Ms: number;
+}
+
+const UNIT_MS: Record<string, number> = { us: 0.001, ms: 1, s: 1000 };
+
+/** One thread and 64 connections. Any error or status outside 2xx fails the run. */
+export async function wrk(url: string, seconds: number): Promise<Load> {
+  if (!Bun.which("wrk")) throw new Error("this benchmark needs wrk: apt-get install wrk");
+  const { stdout } = await promisify(execFile)("wrk", ["-t1", "-c64", `-d${seconds}s`, "--latency", url]);
+  if (/Non-2xx|Socket errors/.test(stdout)) throw new Error(`wrk saw failures:\n${stdout}`);
+  const [, p99, unit = ""] = /99%\s+([\d.]+)(\w+)/.exec(stdout) ?? [];
+  return {
+    perSecond: Number(/Requests\/sec:\s+([\d.]+)/.exec(stdout)?.[1]),
+    p99Ms: Number(p99) * Number(UNIT_MS[unit]),
+  };
+}
