@@ -10,6 +10,9 @@ import type { Command, Flare, Report, Setup } from "./protocol.ts";
 /** A Worker that has not given up on a job this long after its fetch and its wall time ended is stuck. */
 const STUCK_AFTER_MS = 10_000;
 
+/** Jobs of one turn cross together, but no more than this, so the Worker starts while the front is still reading. */
+const BATCH_SIZE = 12;
+
 interface PendingJob {
   deadline: number;
   resolve(outcome: Outcome): void;
@@ -98,9 +101,10 @@ export class GuestThread {
     this.flush();
   }
 
-  /** What arrives within one turn crosses in one message. */
   private post(command: Command): void {
-    if (this.outbox.push(command) === 1) setImmediate(() => this.flush());
+    const waiting = this.outbox.push(command);
+    if (waiting === 1) setImmediate(() => this.flush());
+    else if (waiting >= BATCH_SIZE) this.flush();
   }
 
   private flush(): void {
