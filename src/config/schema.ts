@@ -36,7 +36,7 @@ function list<Item extends v.GenericSchema>(item: Item) {
 }
 
 function name(description: string) {
-  const requirement = "must be 1 to 253 letters, digits or . _ - : * [ ]";
+  const requirement = "must be 1 to 253 ASCII letters, digits or . _ - : * [ ]";
   return v.pipe(v.string(), v.regex(/^[\w.:*[\]-]{1,253}$/, requirement), v.description(description));
 }
 

@@ -23,12 +23,18 @@ export function parseYaml(text: string, fileName: string): YamlFile {
   const lines = new LineCounter();
   // Pretty errors quote the source line, which may hold a secret.
   const options = { lineCounter: lines, prettyErrors: false, merge: true, stringKeys: true };
-  const document = parseDocument(text.replace(/\r\n?/g, "\n"), options);
+  const source = text.replace(/\r\n?/g, "\n");
+  const document = parseDocument(source, options);
   const at = (offset: number): string => {
     const { line, col } = lines.linePos(offset);
     return `${fileName}:${line}:${col}`;
   };
 
+  // Text copied from a web page has these where YAML needs spaces, and they cannot be seen.
+  const hardSpace = /^[ -]*(?:[\w.-]+: *)?\u00a0/m.exec(source);
+  if (hardSpace) {
+    throw new UsageError(`${at(hardSpace.index + hardSpace[0].length - 1)}: a no-break space; type a plain one`);
+  }
   const problem = document.errors[0] ?? document.warnings[0];
   if (problem) {
     // What follows a colon in these messages is quoted from the file.
