@@ -1,4 +1,8 @@
 import process from "node:process";
-import { runCli } from "./cli/program.ts";
+import { tuneEngine } from "./platform/engine.ts";
 
-process.exit(await runCli(process.argv.slice(2)));
+const commandLine = process.argv.slice(2);
+// Before anything else is loaded, since it starts the program over.
+if (commandLine[0] === "run") tuneEngine();
+const { runCli } = await import("./cli/program.ts");
+process.exit(await runCli(commandLine));

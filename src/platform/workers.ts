@@ -1,11 +1,11 @@
+import { IS_COMPILED } from "./engine.ts";
+
 /** The files in `workers/`. */
 export type WorkerName = "guest" | "store";
 
-/** Defined by the build of the single binary, in which every module has the URL of its entry point. */
-declare const EDGED_COMPILED: true | undefined;
-
 function entryPoint(name: WorkerName): URL {
-  const path = typeof EDGED_COMPILED === "undefined" ? `../../workers/${name}.ts` : `./workers/${name}.js`;
+  // In the binary, every module has the URL of the binary itself.
+  const path = IS_COMPILED ? `./workers/${name}.js` : `../../workers/${name}.ts`;
   return new URL(path, import.meta.url);
 }
 
