@@ -11,7 +11,12 @@ listen:
   trusted_proxies: [] # CIDR ranges whose X-Forwarded-* headers are believed
 
 admin:
-  listen: 127.0.0.1:9080 # GET /healthz
+  listen: 127.0.0.1:9080 # /healthz, and the API behind the commands
+
+# Needed to be in a fleet. Then "edged token" on a member, and "edged join TOKEN" here.
+# cluster:
+#   listen: 0.0.0.0:7946
+#   advertise: edge-1.example.net:7946
 
 log:
   level: info # debug, info, warn or error

@@ -23,7 +23,9 @@ const embedAddons: BunPlugin = {
 
 await Bun.build({
   root,
-  entrypoints: ["src/main.ts", "workers/guest.ts", "workers/store.ts"].map((path) => resolve(root, path)),
+  entrypoints: ["src/main.ts", "workers/guest.ts", "workers/store.ts", "workers/cluster.ts"].map((path) =>
+    resolve(root, path),
+  ),
   plugins: [embedAddons],
   define: { EDGED_COMPILED: "true" },
   format: "esm",

@@ -1,5 +1,6 @@
 import type { FlareConfig, StoreConfig } from "../config/schema.ts";
 import type { StoreName } from "../stores/keys.ts";
+import type { Peers } from "../stores/peers.ts";
 import type { StoreSession } from "../stores/session.ts";
 import type { Logger } from "../telemetry/log.ts";
 
@@ -16,4 +17,6 @@ export interface Guest {
   log: Logger;
   /** Present when the module imports something that needs it. */
   stores: StoreSession | undefined;
+  /** Present with `stores`, on a node that is in a cluster. */
+  peers: Peers | undefined;
 }

@@ -12,6 +12,12 @@ function jsonOption(): Option {
   return new Option("--json", "print the report as JSON");
 }
 
+/** A command that acts on a node. */
+function nodeCommand(program: Command, name: string, description: string): Command {
+  const admin = new Option("--admin <url>", "the node's admin listener, with its token in $EDGED_TOKEN");
+  return program.command(name).description(description).addOption(configOption()).addOption(admin.conflicts("config"));
+}
+
 /** Each command's code is loaded only when it runs. */
 function buildProgram(): Command {
   const program = new Command("edged")
@@ -49,6 +55,27 @@ function buildProgram(): Command {
     .argument("<module>", "a .wasm file")
     .addOption(jsonOption())
     .action(async (module, options) => (await import("./inspect.ts")).inspect(module, options));
+
+  nodeCommand(program, "status", "show the node, the members of its fleet and its flares")
+    .addOption(jsonOption())
+    .action(async (options) => (await import("./status.ts")).status(options));
+
+  nodeCommand(program, "token", "print a single-use invitation to this node's fleet")
+    .option("--ttl <duration>", "how long it stays valid", "1h")
+    .addOption(jsonOption())
+    .action(async (options) => (await import("./fleet.ts")).token(options));
+
+  nodeCommand(program, "join", "join the fleet that a token invites to, whether or not the node is running")
+    .argument("<token>", 'what "edged token" printed on a member')
+    .action(async (token, options) => (await import("./fleet.ts")).join(token, options));
+
+  nodeCommand(program, "leave", "leave the fleet, keeping a copy of the data").action(async (options) =>
+    (await import("./fleet.ts")).leave(options),
+  );
+
+  nodeCommand(program, "evict", "remove another node from the fleet and shut it out")
+    .argument("<node>", "its name or ID")
+    .action(async (node, options) => (await import("./fleet.ts")).evict(node, options));
 
   return program;
 }

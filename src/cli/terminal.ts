@@ -1,4 +1,5 @@
 import process from "node:process";
+import { printable } from "../telemetry/format.ts";
 
 function writeFully(stream: NodeJS.WriteStream, content: string | Uint8Array): Promise<void> {
   // A reader that has left, such as `head`, is no fault of the command.
@@ -18,4 +19,18 @@ export function printJson(report: unknown): Promise<void> {
 /** A message for the operator, on standard error. */
 export function tell(message: string): Promise<void> {
   return writeFully(process.stderr, `${message}\n`);
+}
+
+/** Aligns rows in columns. The cells may hold text from anywhere. */
+export function formatTable(rows: readonly (readonly (string | number)[])[]): string {
+  const cells = rows.map((row) => row.map((cell) => printable(String(cell))));
+  const widths = cells[0]?.map((_, column) => Math.max(...cells.map((row) => row[column]?.length ?? 0))) ?? [];
+  return cells
+    .map((row) =>
+      row
+        .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+        .join("  ")
+        .trimEnd(),
+    )
+    .join("\n");
 }

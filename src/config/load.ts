@@ -46,9 +46,7 @@ export function validateConfig(input: unknown, folder: string, problems: Problem
   const file = problems.validate(configSchema, input);
   const sites = file.sites.map(canonicalSite);
   checkSites(sites, problems);
-  if (file.listen.http === file.admin.listen && !file.listen.http.endsWith(":0")) {
-    problems.error(["admin", "listen"], "is the address of listen.http too; give each its own port");
-  }
+  checkAddresses(file, problems);
   const node = { ...file.node, name: file.node.name ?? hostname(), data_dir: resolve(folder, file.node.data_dir) };
   problems.throwIfAny();
   return { ...file, node, sites, folder, problems };
@@ -71,6 +69,17 @@ function onlyOnce(problems: Problems, complaint: (key: string) => string): (key:
     if (seen.has(key)) problems.error(path, complaint(key));
     seen.add(key);
   };
+}
+
+function checkAddresses({ listen, admin, cluster }: ConfigFile, problems: Problems): void {
+  const claim = onlyOnce(problems, (address) => `another listener has ${address} too; give each its own port`);
+  const listeners = { "listen.http": listen.http, "admin.listen": admin.listen, "cluster.listen": cluster?.listen };
+  for (const [setting, address] of Object.entries(listeners)) {
+    if (address !== undefined && !address.endsWith(":0")) claim(address, setting.split("."));
+  }
+  if (cluster && cluster.advertise === undefined && /^(0\.0\.0\.0|\[::\])?:/.test(cluster.listen)) {
+    problems.warn(["cluster"], "without advertise, this node can dial other nodes but they cannot dial it");
+  }
 }
 
 function checkSites(sites: SiteConfig[], problems: Problems): void {

@@ -200,6 +200,18 @@ export const configSchema = v.strictObject({
     {},
   ),
   admin: v.optional(v.strictObject({ listen: address("127.0.0.1:9080", "The address of the admin listener.") }), {}),
+  cluster: v.optional(
+    v.strictObject({
+      listen: address("0.0.0.0:7946", "The address that other nodes connect to."),
+      advertise: v.optional(
+        textWhere(
+          (input) => /^(?!0\.0\.0\.0:|\[::\]:|:).*:(?!0$)\d+$/.test(input) && parseListenAddress(input) !== undefined,
+          "must be a host and port that other nodes can dial, such as edge-1.example.net:7946",
+          "The address that other nodes are told to dial. Default: listen, when that is a concrete address.",
+        ),
+      ),
+    }),
+  ),
   log: v.optional(
     v.strictObject({
       level: v.optional(v.pipe(v.picklist(LOG_LEVELS), v.description("The lowest level that is logged.")), "info"),

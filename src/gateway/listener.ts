@@ -1,10 +1,11 @@
 import { createServer, type IncomingMessage, type Server, type ServerOptions } from "node:http";
 import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
-import { codeOf, messageOf, OperatorError } from "../errors.ts";
+import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader } from "../http/headers.ts";
 import { formatAddress, type ListenAddress, parseListenAddress } from "../http/host.ts";
+import { listenFailure } from "../http/listen-failure.ts";
 import { type Client, discardBody, type EdgeRequest, type EdgeResponse, errorResponse } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { writeResponse, writeResponseToSocket } from "./respond.ts";
@@ -27,12 +28,6 @@ const SERVER_OPTIONS: ServerOptions = {
   keepAliveInitialDelay: 60_000,
   // Any other upgrade, such as h2c, is ignored and the request served as it is.
   shouldUpgradeCallback: ({ method, headers }) => method === "GET" && headers.upgrade?.toLowerCase() === "websocket",
-};
-
-const LISTEN_FAULTS: Record<string, string> = {
-  EADDRINUSE: "the port is in use; stop what holds it, or choose another",
-  EACCES: "permission denied; a port below 1024 needs CAP_NET_BIND_SERVICE",
-  EADDRNOTAVAIL: "this host has no such address",
 };
 
 /** An HTTP/1.1 listener. It is `node:http` on both runtimes, which alone leaves targets and header lines as sent. */
@@ -67,9 +62,8 @@ export class Listener {
     const { host, port } = parseListenAddress(address) as ListenAddress;
     return new Promise((resolve, reject) => {
       this.server.on("error", (error) => {
-        const cause = LISTEN_FAULTS[String(codeOf(error))] ?? messageOf(error);
-        if (this.server.listening) this.log.throttled("accept", "error", "cannot accept a connection", { cause });
-        else reject(new OperatorError(`cannot listen on ${address} (${setting}): ${cause}`));
+        if (!this.server.listening) reject(listenFailure(address, setting, error));
+        else this.log.throttled("accept", "error", "cannot accept a connection", { cause: messageOf(error) });
       });
       this.server.listen({ host, port, backlog: BACKLOG }, () => {
         const bound = this.server.address() as AddressInfo;

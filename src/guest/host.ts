@@ -5,6 +5,7 @@ import { ABIS } from "../abi/registry.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import type { Peers } from "../stores/peers.ts";
 import type { StoreSession } from "../stores/session.ts";
 import { Logger } from "../telemetry/log.ts";
 import type { Command, Flare, Job, Report, Setup } from "./protocol.ts";
@@ -24,6 +25,7 @@ export class GuestHost {
   private report: Report | undefined;
   private program: Program | EdgeError = new EdgeError("guest-unavailable", "no module is loaded");
   private stores: StoreSession | undefined;
+  private peers: Peers | undefined;
   private concurrency = 1;
   private running = 0;
   private pumping = false;
@@ -70,6 +72,7 @@ export class GuestHost {
       if (module.needs.has("stores") && !this.stores) {
         const { StoreSession } = await import("../stores/session.ts");
         this.stores = new StoreSession(this.setup.stores, grants.site);
+        this.peers = this.setup.peers && (await import("comlink")).wrap<Peers>(this.setup.peers);
       }
       const blueprint = {
         module: new WebAssembly.Module(module.bytes),
@@ -77,7 +80,7 @@ export class GuestHost {
         resettable: module.resettable,
         limits: grants.limits,
       };
-      this.program = await abi.start(blueprint, { grants, log: this.log, stores: this.stores });
+      this.program = await abi.start(blueprint, { grants, log: this.log, stores: this.stores, peers: this.peers });
       this.concurrency = grants.limits.concurrency;
     } catch (error) {
       this.program = new EdgeError("guest-unavailable", `the flare cannot be loaded: ${messageOf(error)}`);

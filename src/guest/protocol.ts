@@ -19,6 +19,8 @@ export interface Flare {
 /** The first message. */
 export interface Setup {
   stores: StoreLink;
+  /** Serves `Peers` through Comlink, on a node that is in a cluster. */
+  peers: MessagePort | undefined;
   /** Holds a double: jobs with this ID or a lower one are out of wall time. */
   expired: SharedArrayBuffer;
 }

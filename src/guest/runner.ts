@@ -37,6 +37,11 @@ export class FlareRunner {
     this.log = services.log.with({ site: flare.grants.site, flare: flare.name });
   }
 
+  /** Jobs waiting or running, or undefined while it has no Worker. */
+  get backlog(): number | undefined {
+    return this.thread?.backlog;
+  }
+
   update(flare: Flare, idleMs: number): void {
     const same = flare.module.sha256 === this.flare.module.sha256 && isDeepStrictEqual(flare.grants, this.flare.grants);
     this.idleMs = idleMs;
@@ -49,7 +54,7 @@ export class FlareRunner {
   /** Throws `overloaded` when the queue is full. */
   checkQueue(): void {
     const { queue } = this.flare.grants.limits;
-    if ((this.thread?.backlog ?? 0) < queue) return;
+    if ((this.backlog ?? 0) < queue) return;
     throw new EdgeError("overloaded", `${queue} requests are already waiting or running (limits.queue)`);
   }
 

@@ -1,8 +1,10 @@
 import { setImmediate } from "node:timers";
+import { expose } from "comlink";
 import type { GuestEvent, Outcome } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { startThread, type Thread } from "../platform/workers.ts";
+import type { Peers } from "../stores/peers.ts";
 import type { StoreConnection, StoreService } from "../stores/service.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { Command, Flare, Report, Setup } from "./protocol.ts";
@@ -21,6 +23,7 @@ interface PendingJob {
 
 export interface ThreadServices {
   stores: StoreService;
+  peers: Peers | undefined;
   log: Logger;
 }
 
@@ -93,12 +96,21 @@ export class GuestThread {
   }
 
   private async connect(): Promise<void> {
-    const stores = await this.services.stores.connect(() => this.terminate("the store Worker died"));
+    const stores = await this.services.stores.connect("guest", () => this.terminate("the store Worker died"));
     if (this.state === "gone") return stores.close();
     this.stores = stores;
-    const setup: Setup = { stores: stores.link, expired: this.expired.buffer };
-    this.thread.worker.postMessage(setup, [stores.link.port]);
+    const setup: Setup = { stores: stores.link, peers: this.exposePeers(), expired: this.expired.buffer };
+    this.thread.worker.postMessage(setup, setup.peers ? [stores.link.port, setup.peers] : [stores.link.port]);
     this.flush();
+  }
+
+  private exposePeers(): MessagePort | undefined {
+    const { peers } = this.services;
+    if (!peers) return undefined;
+    const { port1, port2 } = new MessageChannel();
+    expose({ pull: (node, site, keys) => peers.pull(node, site, keys) } satisfies Peers, port1);
+    void this.ended.then(() => port1.close());
+    return port2;
   }
 
   private post(command: Command): void {

@@ -1,3 +1,4 @@
+import type { FlareStatus } from "../admin/status.ts";
 import { FlareRunner } from "../guest/runner.ts";
 import type { ThreadServices } from "../guest/thread.ts";
 import type { Plan } from "./plan.ts";
@@ -29,6 +30,13 @@ export class Runners {
       previous.delete(key);
     }
     for (const removed of previous.values()) void removed.retire();
+  }
+
+  status(): FlareStatus[] {
+    return Array.from(this.runners.values(), ({ flare: { name, grants, module }, backlog, connections }) => {
+      const activity = { running: backlog !== undefined, queued: backlog ?? 0, connections: connections.size };
+      return { site: grants.site, name, abi: module.abi, sha256: module.sha256, ...activity };
+    });
   }
 
   async closeConnections(): Promise<void> {

@@ -7,7 +7,10 @@ const TAGS: Record<StoreName, string> = { spark: "s", plasma: "p" };
 /** What each key counts toward its site's quota besides its own bytes and its value's. */
 const ENTRY_OVERHEAD_BYTES = 64;
 
+export const PLASMA_PREFIX = `${TAGS.plasma}/`;
 export const ID_LEASE_KEY = "m/id-lease";
+/** The time of the latest delete whose tombstone has been collected. */
+export const COLLECTED_KEY = "m/collected";
 
 export function isGuestKey(key: string): boolean {
   return /^[a-zA-Z0-9:._-]{1,256}$/.test(key) && !key.startsWith("__flaron:") && !key.startsWith("__sys:");

@@ -58,3 +58,17 @@ export function decodePlasma(encoded: Uint8Array): PlasmaRecord {
   const register: Register = { time: bytes.readDoubleBE(HEADER_BYTES), replica: replicaAt(HEADER_BYTES + 8), value };
   return { register, shares };
 }
+
+/** Decodes bytes from another node. Returns undefined unless they are a record that this one could have encoded. */
+export function decodeUntrusted(encoded: Uint8Array): PlasmaRecord | undefined {
+  try {
+    const record = decodePlasma(encoded);
+    const times = record.shares.flatMap(({ opened, counted, cleared }) => [opened, counted.time, cleared.time]);
+    const plausible =
+      [...times, record.register?.time ?? 0].every((time) => Number.isSafeInteger(time) && time >= 0) &&
+      record.shares.every(({ counted, cleared }) => cleared.time <= counted.time);
+    return plausible && Buffer.compare(encodePlasma(record), encoded) === 0 ? record : undefined;
+  } catch {
+    return undefined;
+  }
+}

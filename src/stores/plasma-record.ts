@@ -41,6 +41,9 @@ export interface PlasmaChange {
   add: bigint | undefined;
 }
 
+/** How long a deleted key is remembered, so that older writes to it stay undone. */
+export const TOMBSTONE_HORIZON_MS = 7 * 24 * 60 * 60 * 1000;
+
 export const EMPTY_RECORD: PlasmaRecord = { register: undefined, shares: [] };
 const NOTHING: Tally = { time: 0, sum: 0n };
 
@@ -72,7 +75,13 @@ export function latestTime({ register, shares }: PlasmaRecord): number {
   return shares.reduce((latest, share) => Math.max(latest, share.counted.time), register?.time ?? 0);
 }
 
-/** Hands out times for one replica. Each is later than all before it and than `after`. */
+/** What is left of a record without the writes before `time`. A set or delete since then keeps what it cleared. */
+export function writtenSince(record: PlasmaRecord, time: number): PlasmaRecord {
+  if (record.register && record.register.time >= time) return record;
+  return { register: undefined, shares: record.shares.filter(({ counted }) => counted.time >= time) };
+}
+
+/** Hands out times for one replica. Each is later than `after`. */
 export interface Clock {
   readonly replica: string;
   next(after: number): number;

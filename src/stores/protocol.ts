@@ -1,11 +1,11 @@
 import type { PlasmaChange } from "./plasma-record.ts";
 import type { SparkRecord } from "./spark-record.ts";
 
-/** What a guest's Worker needs to read the stores and to send its writes to the store Worker. */
+/** What a Worker needs to read the stores and to send its writes to the store Worker. */
 export interface StoreLink {
   directory: string;
   snowflakes: SharedArrayBuffer;
-  /** Takes a `WriteGroup` and answers with a `CommitResult`. */
+  /** For a guest it takes a `WriteGroup` and answers with a `CommitResult`; for the cluster it is a `ReplicaWriter`. */
   port: MessagePort;
 }
 
@@ -22,4 +22,15 @@ export interface WriteGroup {
 export interface CommitResult {
   /** Why nothing was written. */
   failure: string | undefined;
+}
+
+/** A plasma record, or a delta of one, as nodes exchange it: its key in the database, and its encoding. */
+export type PlasmaEntry = [recordKey: string, encoded: Uint8Array];
+
+/** What the store Worker does for the cluster Worker. */
+export interface ReplicaWriter {
+  /** `listener` hears the deltas of this node's own writes once they are committed, unless it falls far behind. */
+  subscribe(listener: (deltas: PlasmaEntry[]) => Promise<void> | void): void;
+  absorb(entries: PlasmaEntry[]): void;
+  forgetBefore(timeMs: number, from: string | undefined): string | undefined;
 }

@@ -1,12 +1,15 @@
 import { setImmediate } from "node:timers";
+import { expose } from "comlink";
 import { messageOf } from "../errors.ts";
 import { HybridClock } from "./clock.ts";
 import { type Database, openDatabase } from "./database.ts";
-import type { CommitResult, WriteGroup } from "./protocol.ts";
+import type { CommitResult, PlasmaEntry, ReplicaWriter, WriteGroup } from "./protocol.ts";
 import { Snowflakes } from "./snowflake.ts";
 import { EXPIRY_BATCH, StoreWriter } from "./writer.ts";
 
 const EXPIRY_INTERVAL_MS = 1000;
+/** Deltas that the cluster Worker has not taken yet. Further ones reach other nodes by repair. */
+const MAX_UNREAD_DELTA_BYTES = 16 * 1024 * 1024;
 
 /** The store Worker. It commits what every guest's Worker has sent since its last commit in one transaction. */
 export class StoreServer {
@@ -16,6 +19,7 @@ export class StoreServer {
   private readonly ports = new Map<number, MessagePort>();
   /** At most one group from each port, since a sender waits for its answer. */
   private waiting: { port: MessagePort; group: WriteGroup }[] = [];
+  private subscriber: { id: number; listener: Parameters<ReplicaWriter["subscribe"]>[0]; unread: number } | undefined;
   private expiryTimer: ReturnType<typeof setTimeout> | undefined;
 
   constructor(
@@ -37,7 +41,21 @@ export class StoreServer {
     };
   }
 
+  /** Serves a `ReplicaWriter` on `port`. */
+  attachReplica(id: number, port: MessagePort): void {
+    this.ports.set(id, port);
+    const replica: ReplicaWriter = {
+      subscribe: (listener) => {
+        this.subscriber = { id, listener, unread: 0 };
+      },
+      absorb: (entries) => this.writer.absorb(entries),
+      forgetBefore: (timeMs, from) => this.writer.forgetBefore(timeMs, from),
+    };
+    expose(replica, port);
+  }
+
   detach(id: number): void {
+    if (this.subscriber?.id === id) this.subscriber = undefined;
     this.ports.get(id)?.close();
     this.ports.delete(id);
   }
@@ -55,12 +73,21 @@ export class StoreServer {
     this.waiting = [];
     const result: CommitResult = { failure: undefined };
     try {
-      this.writer.commit(batch.map(({ group }) => group));
+      void this.announce(this.writer.commit(batch.map(({ group }) => group)));
       if (batch.some(({ group }) => group.idLease > 0)) this.snowflakes.leasedUntil = this.writer.idLease;
     } catch (error) {
       result.failure = messageOf(error);
     }
     for (const { port } of batch) port.postMessage(result);
+  }
+
+  private async announce(deltas: PlasmaEntry[]): Promise<void> {
+    const { subscriber } = this;
+    if (!subscriber || deltas.length === 0 || subscriber.unread > MAX_UNREAD_DELTA_BYTES) return;
+    const bytes = deltas.reduce((total, [key, encoded]) => total + key.length + encoded.length, 0);
+    subscriber.unread += bytes;
+    await subscriber.listener(deltas);
+    subscriber.unread -= bytes;
   }
 
   private scheduleExpiry(delayMs: number): void {

@@ -34,12 +34,12 @@ export class StoreService {
   }
 
   /** `onLost` is called if the store Worker dies, after which the link is useless. */
-  async connect(onLost: () => void): Promise<StoreConnection> {
+  async connect(role: "guest" | "replica", onLost: () => void): Promise<StoreConnection> {
     const { server } = await this.start();
     const id = this.nextId++;
     const { port1, port2 } = new MessageChannel();
     this.connections.set(id, onLost);
-    void server.attach(id, transfer(port1, [port1]));
+    void server[role === "guest" ? "attach" : "attachReplica"](id, transfer(port1, [port1]));
     return {
       link: { directory: this.directory, snowflakes: this.snowflakes.shared, port: port2 },
       close: () => {

@@ -2,6 +2,7 @@
 const EPOCH_MS = 1_704_067_200_000;
 const SEQUENCE_BITS = 12n;
 const NODE_BITS = 10n;
+export const NODE_NUMBERS: number = 2 ** Number(NODE_BITS);
 /** How far ahead of the clock one commit reserves IDs. */
 export const LEASE_MS = 2000;
 
@@ -24,6 +25,11 @@ export class Snowflakes {
 
   set leasedUntil(timeMs: number) {
     Atomics.store(this.cells, LEASED_UNTIL, BigInt(timeMs));
+  }
+
+  /** What sets this node's IDs apart from those of the rest of its fleet. */
+  set nodeNumber(number: number) {
+    Atomics.store(this.cells, NODE, BigInt(number));
   }
 
   /** Makes every later ID follow those that the stored lease covered. */

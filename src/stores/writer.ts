@@ -1,29 +1,46 @@
+import { Buffer } from "node:buffer";
 import { type HybridClock, TICKS_PER_MS } from "./clock.ts";
 import { type Database, readNumber, writeNumber } from "./database.ts";
+import { TreeUpdate } from "./hash-tree.ts";
 import {
+  COLLECTED_KEY,
   entrySize,
   expiryKey,
   ID_LEASE_KEY,
+  PLASMA_PREFIX,
   parseRecordKey,
   type RecordId,
   recordKey,
   recordOfExpiry,
+  under,
   usageKey,
 } from "./keys.ts";
 import { decodePlasma, encodePlasma } from "./plasma-codec.ts";
-import { deltaOf, EMPTY_RECORD, latestTime, merge, readValue, valueBytes } from "./plasma-record.ts";
-import type { WriteGroup } from "./protocol.ts";
+import {
+  deltaOf,
+  EMPTY_RECORD,
+  latestTime,
+  merge,
+  type PlasmaRecord,
+  readValue,
+  TOMBSTONE_HORIZON_MS,
+  valueBytes,
+  writtenSince,
+} from "./plasma-record.ts";
+import type { PlasmaEntry, WriteGroup } from "./protocol.ts";
 import { decodeSpark, encodeSpark } from "./spark-record.ts";
 
-/** How long a deleted plasma key is remembered, so that older writes to it stay undone. */
-export const TOMBSTONE_HORIZON_MS = 7 * 24 * 60 * 60 * 1000;
-/** Records removed in one transaction, which keeps guests' commits from waiting long. */
+/** Records removed or trimmed in one transaction, which keeps guests' commits from waiting long. */
 export const EXPIRY_BATCH = 1000;
 
 /** A record's share of its site's quota, and when it is due for removal (0: never). */
 interface Footprint {
   size: number;
   dueMs: number;
+}
+
+function tombstoneDueMs(record: PlasmaRecord): number {
+  return readValue(record) === null ? Math.ceil(latestTime(record) / TICKS_PER_MS) + TOMBSTONE_HORIZON_MS : 0;
 }
 
 function footprintOf({ store, key }: RecordId, stored: Uint8Array | undefined): Footprint {
@@ -33,39 +50,58 @@ function footprintOf({ store, key }: RecordId, stored: Uint8Array | undefined): 
     return { size: entrySize(key, value.length), dueMs: expiresAt };
   }
   const record = decodePlasma(stored);
-  const value = readValue(record);
-  const dueMs = value === null ? Math.ceil(latestTime(record) / TICKS_PER_MS) + TOMBSTONE_HORIZON_MS : 0;
-  return { size: entrySize(key, valueBytes(value)), dueMs };
+  return { size: entrySize(key, valueBytes(readValue(record))), dueMs: tombstoneDueMs(record) };
 }
 
-/** The only code that changes the database. It keeps usage counts and the expiry index in step with the records. */
+/** The only code that changes the database. It keeps usage counts and the indices in step with the records. */
 export class StoreWriter {
-  /** Changes to usage counts in the open transaction. */
+  /** Changes to usage counts and to the hash tree in the open transaction. */
   private readonly growth = new Map<string, number>();
+  private tree: TreeUpdate;
 
   constructor(
     private readonly database: Database,
     private readonly clock: HybridClock,
-  ) {}
+  ) {
+    this.tree = new TreeUpdate(database);
+  }
 
   get idLease(): number {
     return readNumber(this.database, ID_LEASE_KEY);
   }
 
-  /** Commits all of `groups` to the disk, or throws and commits none. */
-  commit(groups: readonly WriteGroup[]): void {
+  /** Commits all of `groups` to the disk, or throws and commits none. Returns the deltas that other nodes need. */
+  commit(groups: readonly WriteGroup[]): PlasmaEntry[] {
+    const deltas: PlasmaEntry[] = [];
     this.transact(() => {
       for (const { site, spark, plasma, idLease } of groups) {
         for (const [key, record] of spark) {
           this.update({ store: "spark", site, key }, () => (record ? encodeSpark(record) : undefined));
         }
         for (const [key, change] of plasma) {
-          this.update({ store: "plasma", site, key }, (stored) => {
-            const record = stored ? decodePlasma(stored) : EMPTY_RECORD;
-            return encodePlasma(merge(record, deltaOf(record, change, this.clock)));
+          this.updatePlasma({ store: "plasma", site, key }, (record) => {
+            const delta = deltaOf(record, change, this.clock);
+            deltas.push([recordKey("plasma", site, key), encodePlasma(delta)]);
+            return merge(record, delta);
           });
         }
-        if (idLease > 0 && idLease > this.idLease) writeNumber(this.database, ID_LEASE_KEY, idLease);
+        if (idLease > 0) this.raise(ID_LEASE_KEY, idLease);
+      }
+    });
+    return deltas;
+  }
+
+  /** Merges other nodes' records or deltas. Quotas do not apply, since every node must end up with the same. */
+  absorb(entries: readonly PlasmaEntry[]): void {
+    this.transact(() => {
+      for (const [key, encoded] of entries) {
+        this.updatePlasma(parseRecordKey(key), (record) => {
+          const merged = merge(record, decodePlasma(encoded));
+          const dueMs = tombstoneDueMs(merged);
+          // A peer whose clock is a little behind offers what was collected a moment ago.
+          const collected = record === EMPTY_RECORD && dueMs > 0 && dueMs <= this.clock.wallMs();
+          return collected ? EMPTY_RECORD : merged;
+        });
       }
     });
   }
@@ -76,15 +112,32 @@ export class StoreWriter {
     const due = [...this.database.getKeys(range)];
     if (due.length === 0) return 0;
     this.transact(() => {
-      for (const entry of due) this.update(parseRecordKey(recordOfExpiry(entry)), () => undefined);
+      for (const entry of due) {
+        const id = parseRecordKey(recordOfExpiry(entry));
+        const { dueMs } = this.update(id, () => undefined);
+        if (id.store === "plasma") this.raise(COLLECTED_KEY, dueMs - TOMBSTONE_HORIZON_MS);
+      }
     });
     return due.length;
   }
 
+  /** Drops plasma writes older than `timeMs` from one batch of keys. Returns where to go on, until it is done. */
+  forgetBefore(timeMs: number, from: string = PLASMA_PREFIX): string | undefined {
+    const keys = [...this.database.getKeys({ ...under(PLASMA_PREFIX), start: from, limit: EXPIRY_BATCH + 1 })];
+    this.transact(() => {
+      for (const key of keys.slice(0, EXPIRY_BATCH)) {
+        this.updatePlasma(parseRecordKey(key), (record) => writtenSince(record, timeMs * TICKS_PER_MS));
+      }
+    });
+    return keys[EXPIRY_BATCH];
+  }
+
   private transact(change: () => void): void {
     this.growth.clear();
+    this.tree = new TreeUpdate(this.database);
     this.database.transactionSync(() => {
       change();
+      this.tree.finish();
       for (const [key, bytes] of this.growth) {
         if (bytes !== 0) writeNumber(this.database, key, readNumber(this.database, key) + bytes);
       }
@@ -92,19 +145,35 @@ export class StoreWriter {
     this.database.resetReadTxn();
   }
 
-  private update(id: RecordId, replace: (stored: Uint8Array | undefined) => Uint8Array | undefined): void {
+  private raise(key: string, value: number): void {
+    if (value > readNumber(this.database, key)) writeNumber(this.database, key, value);
+  }
+
+  private updatePlasma(id: RecordId, change: (record: PlasmaRecord) => PlasmaRecord): void {
+    this.update(id, (stored) => {
+      const record = change(stored ? decodePlasma(stored) : EMPTY_RECORD);
+      return record.register || record.shares.length > 0 ? encodePlasma(record) : undefined;
+    });
+  }
+
+  /** Returns the footprint that the record had. */
+  private update(id: RecordId, replace: (stored: Uint8Array | undefined) => Uint8Array | undefined): Footprint {
     const key = recordKey(id.store, id.site, id.key);
     const stored = this.database.get(key);
     const replacement = replace(stored);
+    const before = footprintOf(id, stored);
+    if (stored && replacement ? Buffer.compare(stored, replacement) === 0 : stored === replacement) return before;
+
     if (replacement) this.database.putSync(key, replacement);
     else this.database.removeSync(key);
-
-    const [before, after] = [footprintOf(id, stored), footprintOf(id, replacement)];
+    if (id.store === "plasma") this.tree.replace(key, replacement);
+    const after = footprintOf(id, replacement);
     if (before.dueMs !== after.dueMs) {
       if (before.dueMs > 0) this.database.removeSync(expiryKey(before.dueMs, key));
       if (after.dueMs > 0) this.database.putSync(expiryKey(after.dueMs, key), new Uint8Array(0));
     }
     const usage = usageKey(id.store, id.site);
     this.growth.set(usage, (this.growth.get(usage) ?? 0) + after.size - before.size);
+    return before;
   }
 }

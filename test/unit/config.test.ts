@@ -38,7 +38,8 @@ test.each([
   ["log: []", "log: must be a mapping"],
   ["log:", "log: is empty, and must be a mapping"],
   ["listen: { http: 8080 }", "listen.http: must be host:port"],
-  ["listen: { http: 127.0.0.1:9080 }", "admin.listen: is the address of listen.http too"],
+  ["listen: { http: 127.0.0.1:9080 }", "admin.listen: another listener has 127.0.0.1:9080 too"],
+  ["cluster: { advertise: 0.0.0.0:7946 }", "cluster.advertise: must be a host and port that other nodes can dial"],
   ["listen: { trusted_proxies: [10.0.0.0/33] }", "listen.trusted_proxies[0]: must be an IP address or a CIDR"],
   ["sites: [{ origin: 'http://a' }]", "node.yaml:1:9: sites[0].domains: is required"],
   [

@@ -11,7 +11,7 @@ const read = (path) => readFileSync(join(ROOT, path), "utf8");
 /** A folder of src may import only from those before it. */
 const LAYERS = [
   ...["platform", "telemetry", "http", "config", "wasm", "stores", "sandbox", "capabilities", "abi", "guest"],
-  ...["gateway", "admin", "node", "cli"],
+  ...["gateway", "cluster", "admin", "node", "cli"],
 ];
 
 test("imports point one way", () => {

@@ -3,8 +3,9 @@ import fc from "fast-check";
 import { HybridClock } from "../../src/stores/clock.ts";
 import { openDatabase, readNumber } from "../../src/stores/database.ts";
 import { recordKey, under, usageKey } from "../../src/stores/keys.ts";
+import { TOMBSTONE_HORIZON_MS } from "../../src/stores/plasma-record.ts";
 import { Snowflakes } from "../../src/stores/snowflake.ts";
-import { EXPIRY_BATCH, StoreWriter, TOMBSTONE_HORIZON_MS } from "../../src/stores/writer.ts";
+import { EXPIRY_BATCH, StoreWriter } from "../../src/stores/writer.ts";
 import { workbench } from "../support/node.ts";
 import { forAll } from "../support/property.ts";
 

@@ -2,6 +2,7 @@ import { Buffer } from "node:buffer";
 import { listKeys, mayWrite, type Refusal, sparkGet, sparkWrite } from "../../capabilities/kv.ts";
 import type { HostModule } from "../../sandbox/sandbox.ts";
 import { isGuestKey } from "../../stores/keys.ts";
+import type { PullResult } from "../../stores/peers.ts";
 import { type FlaronCall, give, MAX_ARGUMENT_BYTES, NO_RESULT, parseJson, readName } from "./call.ts";
 
 const OK = 0;
@@ -36,17 +37,38 @@ export const imports: HostModule<FlaronCall> = {
     return give(host, "spark_list", keys && JSON.stringify(keys));
   },
 
-  spark_pull({ call, memory }, node: number, nodeLength: number, list: number, listLength: number) {
-    memory.check(node, nodeLength);
-    const encoded = memory.bytes(list, listLength);
-    if (!mayWrite(call, "spark")) return -STATUS["not-granted"];
-    if (call.pulled) return -STATUS["write-limit"];
-    const keys = encoded.length <= MAX_ARGUMENT_BYTES ? parseJson(encoded) : undefined;
-    if (!Array.isArray(keys) || !keys.every((key) => typeof key === "string" && isGuestKey(key))) {
-      return -STATUS["bad-key"];
-    }
-    call.pulled = true;
-    // A node without peers knows no other node to pull from.
-    return -NOT_AVAILABLE;
+  spark_pull: {
+    wait(host, node: number, nodeLength: number, list: number, listLength: number): Promise<PullResult | number> {
+      const { call } = host;
+      const name = readName(host, node, nodeLength);
+      const keys = admitPull(call, host.memory.bytes(list, listLength));
+      if (typeof keys === "string") return Promise.resolve(-STATUS[keys]);
+      return call.guest.peers?.pull(name, call.guest.grants.site, keys) ?? Promise.resolve(-NOT_AVAILABLE);
+    },
+
+    deliver({ call }, result: PullResult | number) {
+      if (typeof result === "number") return result;
+      if ("failure" in result) {
+        call.warn(`spark_pull failed: ${result.failure}`);
+        return result.tooLarge ? -STATUS["too-large"] : -NOT_AVAILABLE;
+      }
+      call.stores.refresh();
+      for (const [key, remainingMs, value] of result.entries) {
+        const refusal = sparkWrite(call, key, { expiresAt: remainingMs && Date.now() + remainingMs, value });
+        if (refusal) return -STATUS[refusal];
+      }
+      return result.entries.length;
+    },
   },
 };
+
+/** The keys to pull, each of which will count as a write. */
+function admitPull(call: FlaronCall, encoded: Buffer): string[] | Refusal {
+  if (!mayWrite(call, "spark")) return "not-granted";
+  if (call.pulled) return "write-limit";
+  const keys = encoded.length <= MAX_ARGUMENT_BYTES ? parseJson(encoded) : undefined;
+  if (!Array.isArray(keys) || !keys.every((key) => typeof key === "string" && isGuestKey(key))) return "bad-key";
+  if (keys.length > call.guest.grants.limits.store_writes) return "write-limit";
+  call.pulled = true;
+  return keys;
+}

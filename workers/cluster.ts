@@ -1,0 +1,4 @@
+import { expose } from "comlink";
+import { ClusterHost } from "../src/cluster/host.ts";
+
+expose(ClusterHost);
