@@ -99,7 +99,7 @@ function redirected(request: OutboundRequest, status: number, location: string):
   return becomesGet ? { url, method: "GET", headers, body: undefined } : { ...request, url, headers };
 }
 
-function send(request: OutboundRequest, reach: Reach, signal: AbortSignal): Promise<IncomingMessage> {
+function send(request: OutboundRequest, reach: Reach, signal: AbortSignal, pooled = true): Promise<IncomingMessage> {
   const { url, method, body } = request;
   // Another Host would reach another site at the allowed address.
   const headers = ["host", url.host, ...omitHeaders(endToEndHeaders(request.headers), isOwnHeader)];
@@ -109,14 +109,18 @@ function send(request: OutboundRequest, reach: Reach, signal: AbortSignal): Prom
   const lookup = reach === "public" ? publicLookup(url) : undefined;
 
   return new Promise((resolve, reject) => {
-    const outgoing = clients[reach].request(url, { method, path: url.pathname + url.search, headers, lookup, signal });
+    const outgoing = clients[reach].request(
+      url,
+      { method, path: url.pathname + url.search, headers, lookup, signal },
+      pooled,
+    );
     let answered = false;
     outgoing.on("response", (incoming) => {
       answered = true;
       resolve(incoming);
     });
     outgoing.on("error", (error) => {
-      if (!answered && isSafeToRetry(outgoing, error)) resolve(send(request, reach, signal));
+      if (!answered && isSafeToRetry(outgoing, error)) resolve(send(request, reach, signal, false));
       else reject(error);
     });
     outgoing.on("close", () => reject(new Error("the server closed the connection")));

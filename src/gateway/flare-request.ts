@@ -1,14 +1,16 @@
 import type { HttpOutcome, RequestHead } from "../abi/events.ts";
-import { concat } from "../bytes.ts";
 import type { Flare } from "../guest/protocol.ts";
 import type { FlareRunner } from "../guest/runner.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader, omitHeaders } from "../http/headers.ts";
 import { type Body, discardBody, type EdgeRequest, type EdgeResponse, type StreamBody } from "../http/message.ts";
 import type { Forwarding } from "./forwarding.ts";
+import { LARGE_BODY_BYTES } from "./respond.ts";
 
 /** Headers that describe the origin's body, and are wrong for one that replaces it. */
 const BODY_HEADERS = ["content-encoding", "content-range", "content-digest", "repr-digest", "digest", "etag"];
+
+const CACHE_HEADERS = ["if-none-match", "if-modified-since", "if-range", "range"];
 
 /** What comes after the flare: the origin. */
 export type Next = (request: EdgeRequest) => Promise<EdgeResponse>;
@@ -52,14 +54,29 @@ export async function serveFlare(
     const { method, url, headers } = requestHead(request, runner.flare, forwarding);
     const visible = runner.flare.grants.requires_body && body instanceof Uint8Array ? body : undefined;
     outcome = await runner.run({ kind: "http", method, url, headers, body: visible });
+    if (outcome.body && outcome.body.length >= LARGE_BODY_BYTES) holdUntilSent(request, runner, outcome.body.length);
     if (outcome.action === "respond") {
       return { status: outcome.status ?? 200, headers: outcome.headers, body: outcome.body };
     }
-    const fromOrigin = await next({ ...request, headers: omitHeaders(request.headers, isFlaronHeader), body });
+    // The origin's answer to these would be about a response that the client is not going to get.
+    const replacesResponse = outcome.status !== undefined || outcome.body !== undefined;
+    const isDropped = (name: string): boolean =>
+      isFlaronHeader(name) || (replacesResponse && CACHE_HEADERS.includes(name));
+    const fromOrigin = await next({ ...request, headers: omitHeaders(request.headers, isDropped), body });
     return outcome.action === "pass" || fromOrigin.upgrade ? fromOrigin : overlay(fromOrigin, outcome);
   } finally {
     runner.countBuffered(-heldBytes);
   }
+}
+
+function holdUntilSent({ client }: EdgeRequest, runner: FlareRunner, bytes: number): void {
+  const fits = runner.countBuffered(bytes);
+  client.onEnd(() => runner.countBuffered(-bytes));
+  if (!fits) throw holdsTooMuch();
+}
+
+function holdsTooMuch(): EdgeError {
+  return new EdgeError("overloaded", "the flare already holds as many bodies as it may");
 }
 
 function overlay(response: EdgeResponse, { status, headers, body }: HttpOutcome): EdgeResponse {
@@ -67,8 +84,7 @@ function overlay(response: EdgeResponse, { status, headers, body }: HttpOutcome)
   const isReplaced = (name: string): boolean =>
     getHeader(headers, name) !== undefined || (body !== undefined && BODY_HEADERS.includes(name));
   return {
-    // A body of the flare's own is whole, whatever range or validator the origin was asked about.
-    status: status ?? (body !== undefined && [204, 206, 304].includes(response.status) ? 200 : response.status),
+    status: status ?? (body !== undefined && response.status === 204 ? 200 : response.status),
     headers: [...omitHeaders(response.headers, isReplaced), ...headers],
     body: body ?? response.body,
   };
@@ -85,19 +101,24 @@ function readBody(
   if (length !== undefined && length > body_bytes) throw tooLarge();
 
   const { promise, resolve, reject } = Promise.withResolvers<Uint8Array>();
-  const chunks: Uint8Array[] = [];
+  // One buffer, since a list of tiny chunks would take many times their size.
+  let buffer = new Uint8Array(0);
   let total = 0;
   const stop = (error: EdgeError): void => {
     stream.off("data", collect).off("end", finish);
     reject(error);
   };
   const collect = (chunk: Uint8Array): void => {
-    total += chunk.length;
-    if (total > body_bytes) stop(tooLarge());
-    else if (hold(chunk.length)) chunks.push(chunk);
-    else stop(new EdgeError("overloaded", "the flare already holds as many request bodies as it may"));
+    const end = total + chunk.length;
+    if (end > body_bytes) stop(tooLarge());
+    else if (!hold(chunk.length)) stop(holdsTooMuch());
+    else {
+      if (end > buffer.length) buffer = new Uint8Array(buffer.buffer.transfer(Math.min(2 * end, length ?? body_bytes)));
+      buffer.set(chunk, total);
+      total = end;
+    }
   };
-  const finish = (): void => resolve(concat(chunks));
+  const finish = (): void => resolve(total === buffer.length ? buffer : buffer.slice(0, total));
   const late = (): void =>
     stop(new EdgeError("request-timeout", `the request body took over ${timeout_ms} ms (limits.timeout_ms)`));
   const timer = setTimeout(late, timeout_ms);

@@ -5,7 +5,7 @@ import type { Frame, RequestHead, SocketEvent } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
 import type { FlareConnection, FlareRunner } from "../guest/runner.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import { getHeader } from "../http/headers.ts";
+import { getHeader, isToken } from "../http/headers.ts";
 import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 
 const SEND_BUFFER_BYTES = 4 * 1024 * 1024;
@@ -35,17 +35,21 @@ export function acceptSocket(request: EdgeRequest, runner: FlareRunner, head: Re
   };
 }
 
-/** RFC 6455 section 4.2.1. A browser that offers subprotocols needs one chosen, and `ws` takes the first. */
+/** RFC 6455 section 4.2.1. A browser that offers subprotocols needs one chosen, so the first is. */
 function handshakeHeaders({ headers }: EdgeRequest): Record<string, string | undefined> {
   const key = getHeader(headers, "sec-websocket-key") ?? "";
-  if (!/^[+/0-9A-Za-z]{22}==$/.test(key) || getHeader(headers, "sec-websocket-version") !== "13") {
-    throw new EdgeError("bad-request", "the WebSocket handshake has no valid key, or a version other than 13");
+  if (getHeader(headers, "sec-websocket-version") !== "13") {
+    throw new EdgeError("upgrade-required", "the WebSocket handshake is not of version 13");
+  }
+  const protocol = getHeader(headers, "sec-websocket-protocol")?.split(",")[0]?.trim();
+  if (!/^[+/0-9A-Za-z]{22}==$/.test(key) || (protocol !== undefined && !isToken(protocol))) {
+    throw new EdgeError("bad-request", "the WebSocket handshake has a malformed key or subprotocol");
   }
   return {
     upgrade: "websocket",
     "sec-websocket-key": key,
     "sec-websocket-version": "13",
-    "sec-websocket-protocol": getHeader(headers, "sec-websocket-protocol"),
+    "sec-websocket-protocol": protocol,
   };
 }
 

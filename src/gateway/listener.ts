@@ -1,13 +1,14 @@
-import { createServer, type IncomingMessage, type Server, type ServerOptions } from "node:http";
+import { createServer, type IncomingMessage, type Server, type ServerOptions, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
-import { messageOf } from "../errors.ts";
-import { EdgeError } from "../http/edge-error.ts";
-import { getHeader } from "../http/headers.ts";
+import { codeOf, messageOf } from "../errors.ts";
+import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
 import { formatAddress, type ListenAddress, parseListenAddress } from "../http/host.ts";
 import { listenFailure } from "../http/listen-failure.ts";
-import { type Client, discardBody, type EdgeRequest, type EdgeResponse, errorResponse } from "../http/message.ts";
+import { discardBody, type EdgeRequest, type EdgeResponse, errorResponse } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
+import { Pipeline } from "./pipeline.ts";
+import { readRequest } from "./read-request.ts";
 import { writeResponse, writeResponseToSocket } from "./respond.ts";
 
 /** Answers every request, failed ones too. */
@@ -27,7 +28,15 @@ const SERVER_OPTIONS: ServerOptions = {
   keepAlive: true,
   keepAliveInitialDelay: 60_000,
   // Any other upgrade, such as h2c, is ignored and the request served as it is.
-  shouldUpgradeCallback: ({ method, headers }) => method === "GET" && headers.upgrade?.toLowerCase() === "websocket",
+  shouldUpgradeCallback: ({ method, httpVersion, headers }) =>
+    method === "GET" && httpVersion === "1.1" && headers.upgrade?.toLowerCase() === "websocket",
+  // It is required all the same, but refused in edged's own words.
+  requireHostHeader: false,
+};
+
+const CLIENT_ERRORS: Record<string, EdgeErrorCode> = {
+  HPE_HEADER_OVERFLOW: "headers-too-large",
+  ERR_HTTP_REQUEST_TIMEOUT: "request-timeout",
 };
 
 /** An HTTP/1.1 listener. It is `node:http` on both runtimes, which alone leaves targets and header lines as sent. */
@@ -39,21 +48,21 @@ export class Listener {
     private readonly handler: RequestHandler,
     private readonly log: Logger,
   ) {
-    this.server = createServer(SERVER_OPTIONS, (incoming, outgoing) => {
-      const client = new HttpClientSide(incoming, outgoing);
-      this.serve(incoming, client, false)
-        .then((response) => writeResponse(outgoing, response, this.closing))
-        .catch((error) => this.abandon(outgoing, error));
+    this.server = createServer(SERVER_OPTIONS, (incoming, outgoing) => this.onRequest(incoming, outgoing));
+    this.server.on("checkContinue", (incoming, outgoing) => {
+      // The client is asked for its body only if something reads it.
+      incoming.once("resume", () => outgoing.headersSent || outgoing.writeContinue());
+      this.onRequest(incoming, outgoing);
     });
-    this.server.on("upgrade", (incoming: IncomingMessage, socket: Duplex, head: Uint8Array) => {
-      socket.on("error", () => socket.destroy());
-      this.serve(incoming, new HttpClientSide(incoming, socket), true)
-        .then((response) => {
-          if (socket.destroyed) discardBody(response.body);
-          else if (response.upgrade) response.upgrade(socket, head);
-          else writeResponseToSocket(socket, response);
-        })
-        .catch((error) => this.abandon(socket, error));
+    this.server.on("upgrade", (incoming, socket, head) => this.onUpgrade(incoming, socket, head));
+    this.server.on("connect", (_, socket) => this.refuse(socket, "bad-request", "edged is not a forward proxy"));
+    this.server.on("clientError", (error, socket) => {
+      const code = String(codeOf(error));
+      const answer =
+        CLIENT_ERRORS[code] ??
+        (code.startsWith("HPE_") && code !== "HPE_INVALID_EOF_STATE" ? "bad-request" : undefined);
+      if (answer) this.refuse(socket, answer, messageOf(error));
+      else socket.destroy();
     });
   }
 
@@ -81,73 +90,53 @@ export class Listener {
     clearInterval(sweep);
   }
 
-  private serve(incoming: IncomingMessage, client: Client, websocket: boolean): Promise<EdgeResponse> {
+  private onRequest(incoming: IncomingMessage, outgoing: ServerResponse): void {
+    Pipeline.of(incoming.socket).enqueue(outgoing, () => {
+      this.serve(incoming, outgoing, false)
+        .then((response) => writeResponse(outgoing, response, this.closing))
+        .catch((error) => this.abandon(outgoing, error));
+    });
+  }
+
+  private onUpgrade(incoming: IncomingMessage, socket: Duplex, head: Uint8Array): void {
+    socket.on("error", () => socket.destroy());
+    Pipeline.of(incoming.socket).enqueue(undefined, () => {
+      this.serve(incoming, socket, true)
+        .then((response) => {
+          if (socket.destroyed || (this.closing && response.upgrade)) {
+            discardBody(response.body);
+            socket.destroy();
+          } else if (response.upgrade) response.upgrade(socket, head);
+          else writeResponseToSocket(socket, response);
+        })
+        .catch((error) => this.abandon(socket, error));
+    });
+  }
+
+  private serve(
+    incoming: IncomingMessage,
+    outgoing: ServerResponse | Duplex,
+    websocket: boolean,
+  ): Promise<EdgeResponse> {
     try {
-      return this.handler(readRequest(incoming, client, websocket));
+      return this.handler(readRequest(incoming, outgoing, websocket));
     } catch (error) {
       if (!(error instanceof EdgeError)) return Promise.reject(error);
-      this.log.write("debug", error.message, { error: error.code, client: client.address });
+      this.log.throttled(error.code, "info", error.message, { error: error.code });
       return Promise.resolve(errorResponse(error.code));
     }
+  }
+
+  /** Answers what never became a request, unless that would land inside another response. */
+  private refuse(socket: Duplex, code: EdgeErrorCode, cause: string): void {
+    socket.on("error", () => socket.destroy());
+    this.log.throttled(code, "info", cause, { error: code });
+    if (socket.writable && !Pipeline.of(socket).busy) writeResponseToSocket(socket, errorResponse(code));
+    else socket.destroy();
   }
 
   private abandon(connection: { destroy(): void }, error: unknown): void {
     this.log.throttled("respond", "error", "cannot send a response", { cause: messageOf(error) });
     connection.destroy();
   }
-}
-
-interface Closable {
-  readonly destroyed: boolean;
-  readonly writableFinished: boolean;
-  once(event: "close", listener: () => void): unknown;
-}
-
-/** Looks things up only when asked, since most requests to flares never ask. */
-class HttpClientSide implements Client {
-  constructor(
-    private readonly incoming: IncomingMessage,
-    private readonly outgoing: Closable,
-  ) {}
-
-  get address(): string {
-    return this.incoming.socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, "") ?? "unknown";
-  }
-
-  onAbort(listener: () => void): void {
-    if (this.outgoing.destroyed) listener();
-    else this.outgoing.once("close", () => this.outgoing.writableFinished || listener());
-  }
-}
-
-function readRequest(incoming: IncomingMessage, client: Client, websocket: boolean): EdgeRequest {
-  const headers = incoming.rawHeaders;
-  let target = incoming.url ?? "";
-  // Two Host lines are joined with a comma, which no valid authority has.
-  let authority = getHeader(headers, "host") ?? "";
-  if (!target.startsWith("/")) {
-    // RFC 9112 section 3.2.2: a target in absolute form overrides Host.
-    const absolute = /^https?:\/\/([^/?]*)\/?(.*)$/i.exec(target);
-    if (!absolute) throw new EdgeError("bad-request", "the request target is not a path");
-    [authority, target] = [absolute[1] as string, `/${absolute[2]}`];
-  }
-  if (target.includes("#")) throw new EdgeError("bad-request", "the request target has a fragment");
-
-  const coding = getHeader(headers, "transfer-encoding")?.toLowerCase();
-  if (coding !== undefined && coding !== "chunked") throw new EdgeError("bad-request", "an unknown transfer coding");
-  const length = coding ? undefined : Number(getHeader(headers, "content-length") ?? 0);
-  if (websocket && length !== 0) throw new EdgeError("bad-request", "a WebSocket handshake has a body");
-
-  const queryStart = target.indexOf("?");
-  return {
-    method: incoming.method ?? "GET",
-    scheme: "http",
-    authority,
-    path: queryStart < 0 ? target : target.slice(0, queryStart),
-    query: queryStart < 0 ? "" : target.slice(queryStart),
-    headers,
-    body: length === 0 ? undefined : { stream: incoming, length },
-    websocket,
-    client,
-  };
 }

@@ -1,11 +1,11 @@
 import { Buffer } from "node:buffer";
-import { type ServerResponse, STATUS_CODES } from "node:http";
+import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex, Readable, Writable } from "node:stream";
-import type { HeaderList } from "../http/headers.ts";
-import { bodyLength, discardBody, type EdgeResponse } from "../http/message.ts";
+import { getHeader, type HeaderList } from "../http/headers.ts";
+import { bodyLength, discardBody, discardRest, type EdgeResponse } from "../http/message.ts";
 
 /** A smaller body fits the kernel's socket buffer, so no slow reader can make the node hold it. */
-const LARGE_BODY_BYTES = 64 * 1024;
+export const LARGE_BODY_BYTES = 64 * 1024;
 /** How long a client may read nothing of a body that the node holds in memory. */
 const STALLED_READER_MS = 60_000;
 
@@ -35,31 +35,40 @@ export function writeResponse(outgoing: ServerResponse, response: EdgeResponse, 
     discardBody(body);
     return;
   }
-  // A body that nobody has read stands before the connection's next request, and Deno does not skip it by itself.
-  if (!outgoing.req.complete && outgoing.req.readableFlowing === null) outgoing.req.resume();
+  const { req: incoming } = outgoing;
+  const unread = !incoming.complete && incoming.listenerCount("data") === 0 && declaresBody(incoming);
   outgoing.writeHead(status, framedHeaders(response, close));
-  if (body === undefined || hasNoBody(status) || outgoing.req.method === "HEAD") {
-    discardBody(body);
-    outgoing.end();
-  } else if ("stream" in body) {
+  const sent = hasNoBody(status) || incoming.method === "HEAD" ? undefined : body;
+  if (sent !== body) discardBody(body);
+  if (unread) discardRest(incoming);
+
+  if (sent !== undefined && "stream" in sent) {
     // An event stream may have nothing to say for a long while.
-    if (body.length === undefined) outgoing.flushHeaders();
-    relay(body.stream, outgoing);
-  } else if (body.length < LARGE_BODY_BYTES) {
-    outgoing.end(body);
+    if (sent.length === undefined) outgoing.flushHeaders();
+    relay(sent.stream, outgoing);
+  } else if (unread || (sent?.length ?? 0) >= LARGE_BODY_BYTES) {
+    // Ending may close the connection, which with unread data on it would take the response along.
+    const end = (): unknown =>
+      unread && !incoming.complete ? incoming.once("end", () => outgoing.end()) : outgoing.end();
+    writeInPieces(outgoing, sent ?? new Uint8Array(0), end);
   } else {
-    writeInPieces(outgoing, body);
+    outgoing.end(sent);
   }
 }
 
-function writeInPieces(outgoing: ServerResponse, body: Uint8Array): void {
+function declaresBody({ rawHeaders }: IncomingMessage): boolean {
+  return (getHeader(rawHeaders, "transfer-encoding") ?? getHeader(rawHeaders, "content-length") ?? "0") !== "0";
+}
+
+function writeInPieces(outgoing: ServerResponse, body: Uint8Array, done: () => void): void {
+  if (body.length === 0) outgoing.flushHeaders();
   const stalled = setTimeout(() => outgoing.destroy(), STALLED_READER_MS);
   outgoing.once("close", () => clearTimeout(stalled));
   const writeFrom = (offset: number): void => {
     if (outgoing.destroyed) return;
     stalled.refresh();
     const end = offset + 4 * LARGE_BODY_BYTES;
-    if (offset >= body.length) outgoing.end();
+    if (offset >= body.length) done();
     else outgoing.write(body.subarray(offset, end), () => writeFrom(end));
   };
   writeFrom(0);

@@ -8,7 +8,7 @@ import { EdgeError } from "../http/edge-error.ts";
 import type { Peers } from "../stores/peers.ts";
 import type { StoreSession } from "../stores/session.ts";
 import { Logger } from "../telemetry/log.ts";
-import type { Command, Flare, Job, Report, Setup } from "./protocol.ts";
+import type { Command, Flare, Job, Reply, Report, Setup } from "./protocol.ts";
 
 /** After this long without a break, finished replies are sent and commits and fetches get their turn. */
 const TURN_MS = 2;
@@ -108,12 +108,12 @@ export class GuestHost {
     } catch (error) {
       return void this.fail(id, error, call);
     }
-    if (!(outcome instanceof Promise)) return void this.answer(id, outcome, call);
+    if (!(outcome instanceof Promise)) return void this.reply({ id, outcome }, call);
 
     this.running++;
     const finished = outcome
       .then(
-        (value) => this.answer(id, value, call),
+        (value) => this.reply({ id, outcome: value }, call),
         (error) => this.fail(id, error, call),
       )
       .then(() => {
@@ -123,23 +123,22 @@ export class GuestHost {
     return suspended ? undefined : finished;
   }
 
-  /** The output gate: an outcome leaves only once the writes that it made or saw are on the disk. */
-  private answer(id: number, outcome: Outcome, call: Invocation): void {
-    call.flushOutput();
-    if (!call.group) {
-      this.outgoing().replies.push({ id, outcome });
+  /** The output gate: a reply leaves only once the writes that its invocation made or saw are on the disk. */
+  private reply(reply: Reply, call?: Invocation): void {
+    call?.flushOutput();
+    if (!call?.group) {
+      this.outgoing().replies.push(reply);
       return;
     }
     void call.group.committed.then(({ failure }) => {
-      if (failure === undefined) this.outgoing().replies.push({ id, outcome });
-      else this.fail(id, new EdgeError("store-unavailable", `a commit failed: ${failure}; check node.data_dir's disk`));
+      const cause = `a commit failed: ${failure}; check the disk of node.data_dir`;
+      this.outgoing().replies.push(failure === undefined ? reply : { id: reply.id, error: "store-unavailable", cause });
     });
   }
 
   private fail(id: number, error: unknown, call?: Invocation): void {
-    call?.flushOutput();
     const code = error instanceof EdgeError ? error.code : "guest-unavailable";
-    this.outgoing().replies.push({ id, error: code, cause: messageOf(error) });
+    this.reply({ id, error: code, cause: messageOf(error) }, call);
   }
 
   /** The report being gathered, which is sent by the end of this turn. */

@@ -5,7 +5,7 @@ import type { Logger } from "../telemetry/log.ts";
 import type { Flare } from "./protocol.ts";
 import { GuestThread, type ThreadServices } from "./thread.ts";
 
-/** Request bodies that one flare holds at once, or `limits.body_bytes` where that is more. */
+/** Request and response bodies that one flare holds at once, or `limits.body_bytes` where that is more. */
 const MAX_BUFFERED_BYTES = 128 * 1024 * 1024;
 /** How long a flare answers 503 after its Worker died, so that a fault cannot start Workers in a tight loop. */
 const RESTART_DELAY_MS = 250;
@@ -58,7 +58,7 @@ export class FlareRunner {
     throw new EdgeError("overloaded", `${queue} requests are already waiting or running (limits.queue)`);
   }
 
-  /** Counts request bytes as held, or as released when negative. Returns false once too many are held. */
+  /** Counts bytes of bodies as held, or as released when negative. Returns false once too many are held. */
   countBuffered(bytes: number): boolean {
     this.bufferedBytes += bytes;
     return this.bufferedBytes <= Math.max(MAX_BUFFERED_BYTES, this.flare.grants.limits.body_bytes);

@@ -40,6 +40,7 @@ export class GuestThread {
   private stores: StoreConnection | undefined;
   private timer: ReturnType<typeof setTimeout> | undefined;
   private lastId = 0;
+  private longestFetchMs = 0;
   private state: "running" | "draining" | "stopping" | "gone" = "running";
 
   constructor(
@@ -62,6 +63,12 @@ export class GuestThread {
   load(flare: Flare): void {
     this.flare = flare;
     this.post({ load: flare });
+    const { timeout_ms, fetch_timeout_ms } = flare.grants.limits;
+    this.longestFetchMs = Math.max(this.longestFetchMs, Math.min(timeout_ms, fetch_timeout_ms));
+    // A shorter time applies to earlier jobs too, which keeps the deadlines in order.
+    for (const job of this.pending.values()) job.deadline = Math.min(job.deadline, performance.now() + timeout_ms);
+    clearTimeout(this.timer);
+    this.expire();
   }
 
   run(event: GuestEvent): Promise<Outcome> {
@@ -138,7 +145,7 @@ export class GuestThread {
   }
 
   private expire(): void {
-    const { timeout_ms, fetch_timeout_ms } = this.flare.grants.limits;
+    const { timeout_ms } = this.flare.grants.limits;
     const now = performance.now();
     let nextCheckMs = STUCK_AFTER_MS;
     for (const [id, job] of this.pending) {
@@ -146,7 +153,7 @@ export class GuestThread {
         nextCheckMs = Math.min(nextCheckMs, job.deadline - now);
         break;
       }
-      if (now - job.deadline > Math.min(timeout_ms, fetch_timeout_ms) + STUCK_AFTER_MS) {
+      if (now - job.deadline > this.longestFetchMs + STUCK_AFTER_MS) {
         this.terminate("its Worker is stuck");
         return;
       }

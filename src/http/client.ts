@@ -19,13 +19,14 @@ export class HttpClient {
   }
 
   /** Opens a request to the server of `url`. The certificate is checked against that name, whatever `Host` says. */
-  request(url: URL, options: http.RequestOptions): http.ClientRequest {
+  request(url: URL, options: http.RequestOptions, pooled = true): http.ClientRequest {
+    const agent = pooled && this.agents[url.protocol === "http:" ? "http:" : "https:"];
     const host = unbracketed(url.hostname);
-    const common = { host, port: url.port || undefined, maxHeaderSize: MAX_HEADER_BYTES, ...options };
+    const common = { host, port: url.port || undefined, agent, maxHeaderSize: MAX_HEADER_BYTES, ...options };
     return withoutSilentReplay(
       url.protocol === "http:"
-        ? http.request({ agent: this.agents["http:"], ...common })
-        : https.request({ agent: this.agents["https:"], servername: isIP(host) ? "" : host, ...common }),
+        ? http.request(common)
+        : https.request({ servername: isIP(host) ? "" : host, ...common }),
     );
   }
 
@@ -34,7 +35,7 @@ export class HttpClient {
   }
 }
 
-/** Whether the server closed a pooled connection just as it was reused, and sending again can do no harm. */
+/** Whether the server closed a pooled connection just as it was reused, and sending again on a new one can do no harm. */
 export function isSafeToRetry(request: http.ClientRequest, error: unknown): boolean {
   const idempotent = ["GET", "HEAD", "OPTIONS", "PUT", "DELETE"].includes(request.method);
   return idempotent && request.reusedSocket && ["ECONNRESET", "EPIPE"].includes(String(codeOf(error)));

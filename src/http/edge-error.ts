@@ -6,6 +6,7 @@ export const EDGE_ERRORS = {
   "request-timeout": [408, "The request body did not arrive in time."],
   "body-too-large": [413, "The request body is too large."],
   "upgrade-required": [426, "This path takes WebSocket connections only."],
+  "headers-too-large": [431, "The request's headers are too large."],
   // No client sees this one; it is the status in the access log.
   "client-closed": [499, "The client closed the connection."],
   "guest-trap": [500, "The function failed."],

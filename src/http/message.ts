@@ -2,6 +2,8 @@ import type { Duplex, Readable } from "node:stream";
 import { EDGE_ERRORS, type EdgeErrorCode } from "./edge-error.ts";
 import type { HeaderList } from "./headers.ts";
 
+const LINGER_MS = 5000;
+
 /** A body that is still arriving. `length` is undefined when its sender did not declare one. */
 export interface StreamBody {
   stream: Readable;
@@ -13,8 +15,8 @@ export type Body = Uint8Array | StreamBody | undefined;
 /** The client's side of an exchange. */
 export interface Client {
   readonly address: string;
-  /** Calls `listener` if the client goes away before its response is complete. */
-  onAbort(listener: () => void): void;
+  /** Calls `listener` once the response has been sent, or the client has gone away before it was `complete`. */
+  onEnd(listener: (complete: boolean) => void): void;
 }
 
 /** The one request model that routing, guests and the origin share. */
@@ -55,10 +57,22 @@ export function discardBody(body: Body): void {
   if (body !== undefined && "stream" in body) body.stream.destroy();
 }
 
+/**
+ * Reads a request body that nobody wants. A client that is still sending would otherwise never read its response
+ * (RFC 9112 section 9.6). One that goes on for too long is cut off.
+ */
+export function discardRest(stream: Readable): void {
+  if (stream.readableEnded || stream.destroyed) return;
+  const timer = setTimeout(() => stream.destroy(), LINGER_MS);
+  for (const event of ["end", "close"]) stream.once(event, () => clearTimeout(timer));
+  stream.resume();
+}
+
 export function errorResponse(code: EdgeErrorCode): EdgeResponse {
   const [status, text] = EDGE_ERRORS[code];
   const headers = ["content-type", "text/plain; charset=utf-8", "x-edged-error", code];
   if (code === "overloaded") headers.push("retry-after", "1");
-  if (code === "upgrade-required") headers.push("upgrade", "websocket");
+  if (code === "upgrade-required")
+    headers.push("connection", "upgrade", "upgrade", "websocket", "sec-websocket-version", "13");
   return { status, headers, body: new TextEncoder().encode(`${text}\n`) };
 }

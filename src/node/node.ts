@@ -38,7 +38,7 @@ export class EdgeNode {
   private readonly stores: StoreService;
   private readonly cluster: ClusterService | undefined;
   private readonly runners: Runners;
-  private readonly proxy = new OriginProxy();
+  private readonly proxy: OriginProxy;
   private readonly listener: Listener;
   private readonly about: NodeStatus["node"];
   private admin: Listener | undefined;
@@ -61,6 +61,7 @@ export class EdgeNode {
       http: null,
       cluster: null,
     };
+    this.proxy = new OriginProxy(this.log);
     this.stores = new StoreService(config.node.data_dir, this.log);
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
     this.runners = new Runners({ stores: this.stores, peers: this.cluster, log: this.log });

@@ -8,6 +8,7 @@ import { FLARON_IMPORTS, flare } from "../support/wasm.ts";
 
 const bench = workbench();
 const origin = await serveHttp((incoming, outgoing) => {
+  if (incoming.url.endsWith("/unchanged")) return outgoing.writeHead(304, { "content-length": 50 }).end();
   if (!incoming.url.endsWith("/page")) return mirror(incoming, outgoing);
   const headers = ["content-encoding", "gzip", "etag", '"1"', "x-kept", "1", "x-mine", "origin", "x-mine", "again"];
   outgoing.writeHead(201, headers).end(gzipSync("from the origin"));
@@ -150,6 +151,16 @@ describe("toward the origin", () => {
     const { status, text, headers } = await page.send([["resp_set_status", 202], ["resp_body_set", "new"], TRANSFORM]);
     expect([status, text, headers["x-kept"], headers["content-length"]]).toEqual([202, "new", "1", "3"]);
     expect([headers["content-encoding"], headers.etag]).toEqual([undefined, undefined]);
+  });
+
+  test("Transform with a status gets a whole response from the origin, and frames it right", async () => {
+    const steps = [["resp_set_status", 200], TRANSFORM];
+    const { headers } = (await guest.send(steps, { headers: { "if-none-match": '"1"', range: "bytes=0-1" } })).json();
+    expect([headers["if-none-match"], headers.range]).toEqual([undefined, undefined]);
+    expect(await probeAt(node, "/probe/unchanged").send(steps)).toMatchObject({
+      status: 200,
+      headers: { "content-length": "0" },
+    });
   });
 
   test("both fail where there is no origin", async () => {

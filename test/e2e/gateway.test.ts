@@ -64,12 +64,17 @@ describe("hosts", () => {
     "OPTIONS * HTTP/1.1\r\nHost: shop.example",
     "POST / HTTP/1.1\r\nHost: shop.example\r\nContent-Length: 1\r\nTransfer-Encoding: chunked",
     "not http at all",
+    "GET / HTTP/1.1",
+    "GET /caf\xe9 HTTP/1.1\r\nHost: shop.example",
+    "CONNECT shop.example:80 HTTP/1.1\r\nHost: shop.example",
   ])("%j gets 400", async (head) => {
-    expect(await raw(head)).toStartWith("HTTP/1.1 400 ");
+    expect(await raw(head)).toMatch(/^HTTP\/1.1 400 .*x-edged-error: bad-request/s);
   });
 
   test("headers over the limit get 431", async () => {
-    expect(await raw(`GET / HTTP/1.1\r\nHost: shop.example\r\nX: ${"x".repeat(33_000)}`)).toStartWith("HTTP/1.1 431 ");
+    expect(await raw(`GET / HTTP/1.1\r\nHost: shop.example\r\nX: ${"x".repeat(33_000)}`)).toMatch(
+      /^HTTP\/1.1 431 .*x-edged-error: headers-too-large/s,
+    );
   });
 });
 
@@ -132,7 +137,7 @@ describe("the origin sees", () => {
     expect(JSON.parse(Buffer.from(response.split("\r\n\r\n")[1], "latin1").toString()).rawHeaders).toEqual([
       ...["host", "127.0.0.1:1", "X-Twice", "1", "X-Twice", "caf\xc3\xa9"],
       ...["x-forwarded-for", "127.0.0.1", "x-forwarded-proto", "http", "x-forwarded-host", "127.0.0.1:1"],
-      ...["Connection", "keep-alive"],
+      ...["cdn-loop", "edged", "Connection", "keep-alive"],
     ]);
   });
 

@@ -103,6 +103,19 @@ describe("SIGHUP", () => {
     await node.logged("node.name has changed, which takes a restart");
   });
 
+  test("applies a shorter timeout_ms at once", async () => {
+    const version = (timeout_ms) =>
+      siteOf({ probe: probe({ allowed_fetch_urls: [origin.url], limits: { timeout_ms, fetch_timeout_ms: 600_000 } }) });
+    const node = await bench.start({ sites: [version(600_000).site] }, version(1).files);
+    const wait = () => probeAt(node, "/probe").send(Array(9).fill(["beam_fetch", origin.url, ""]));
+    const before = wait();
+    await until(() => held.length === 1);
+    await node.reload({ "node.yaml": nodeYaml({ sites: [version(200).site] }) });
+    expect([(await wait()).status, (await before).status]).toEqual([504, 504]);
+    await node.stop("SIGKILL");
+    held.length = 0;
+  });
+
   test("loses no request and no count", async () => {
     const version = (cpu_ms) =>
       siteOf({ count: { ...example("spark-counter"), writes_spark_kv: true, limits: { cpu_ms } } });

@@ -118,6 +118,7 @@ test("a pooled connection that the origin drops is retried only when that is saf
   };
   await node.request("/first");
   expect((await node.request("/again")).text).toBe("fine");
+  await node.request("/first");
   expect((await node.request("/again", { method: "POST" })).error).toBe("origin-unreachable");
 });
 

@@ -51,6 +51,13 @@ describe("spark", () => {
     }
   });
 
+  test("a write before a trap is visible once the trap is answered", async () => {
+    for (let round = 0; round < 50; round++) {
+      expect((await a.send([["spark_set", "trapped", String(round), 0], ["trap"]])).status).toBe(500);
+      expect((await sparkGet(b, "trapped")).value).toBe(String(round));
+    }
+  });
+
   test("lists the site's live keys, pending writes included", async () => {
     const listed = at("listed");
     expect(await listed.one("spark_list")).toBe("[]");

@@ -116,9 +116,12 @@ test("connections and messages are limited", async () => {
   await until(() => openSocket(node.url, "/small").catch(() => undefined));
 });
 
-test("a malformed handshake gets 400", async () => {
-  const handshake = HANDSHAKE.replace("Version: 13", "Version: 8");
-  expect(await rawExchange(node.url, `GET /echo HTTP/1.1\r\n${handshake}\r\n\r\n`)).toStartWith("HTTP/1.1 400 ");
+test.each([
+  ["Version: 13", "Version: 8", /^HTTP\/1.1 426 .*sec-websocket-version: 13/s],
+  ["Key: ", "Key: x", /^HTTP\/1.1 400 .*bad-request/s],
+  ["Version: 13", "Version: 13\r\nSec-WebSocket-Protocol: a b", /^HTTP\/1.1 400 .*bad-request/s],
+])("a handshake with %j changed to %j is refused", async (good, bad, answer) => {
+  expect(await rawExchange(node.url, `GET /echo HTTP/1.1\r\n${HANDSHAKE.replace(good, bad)}\r\n\r\n`)).toMatch(answer);
 });
 
 /** A client on a bare socket, which reads nothing. Its frames are binary, with a mask of zeros. */
