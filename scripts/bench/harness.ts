@@ -50,6 +50,8 @@ export class Server implements AsyncDisposable {
     private readonly child: ChildProcess,
     readonly url: string,
     readonly folder: string,
+    /** Starts the same program in the same folder, once this one has ended. */
+    readonly restart: () => Promise<Server>,
   ) {
     this.exited = once(child, "exit").then(() => children.delete(child));
     children.add(child);
@@ -58,7 +60,9 @@ export class Server implements AsyncDisposable {
   /** Settles once `port` answers HTTP. */
   static async start([program, ...rest]: [string, ...string[]], folder: string, port: number): Promise<Server> {
     const child = spawn(program, rest, { cwd: folder, stdio: ["ignore", "ignore", "inherit"] });
-    const server = new Server(child, `http://127.0.0.1:${port}`, folder);
+    const server = new Server(child, `http://127.0.0.1:${port}`, folder, () =>
+      Server.start([program, ...rest], folder, port),
+    );
     await waitFor(program, async () => (await fetch(server.url)).arrayBuffer());
     return server;
   }
@@ -69,6 +73,10 @@ export class Server implements AsyncDisposable {
     const addresses = { listen: { http: `127.0.0.1:${port}` }, admin: { listen: `127.0.0.1:${await freePort()}` } };
     const folder = folderWith({ ...files, "node.yaml": stringify({ ...addresses, ...config }) });
     return Server.start([EDGED, "run"], folder, port);
+  }
+
+  get pid(): number {
+    return this.child.pid as number;
   }
 
   /** `VmRSS` is the resident memory now, and `VmHWM` its peak. */

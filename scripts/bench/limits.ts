@@ -3,9 +3,9 @@ import { once } from "node:events";
 import { createServer, type IncomingMessage, type RequestListener, request } from "node:http";
 import type { AddressInfo } from "node:net";
 import { Readable } from "node:stream";
-import createWabt from "wabt";
 import { examplePath } from "../examples.ts";
 import { ensure, median, type Row, Server, timed } from "./harness.ts";
+import { assemble } from "./writer-flare.ts";
 
 const MIB = 1024 * 1024;
 const GIB = 1024 * MIB;
@@ -31,7 +31,7 @@ async function get(url: string, status: number): Promise<void> {
 async function endlessLoop(): Promise<Row[]> {
   const source = `(module (memory (export "memory") 1) (func (export "alloc") (param i32) (result i32) (i32.const 0))
     (func (export "handle_request") (result i64) (loop (br 0)) (i64.const 0)))`;
-  const spin = (await createWabt()).parseWat("spin.wat", source).toBinary({}).buffer;
+  const spin = await assemble(source);
   const flares = { spin: { module: "spin.wasm" }, hello: { module: examplePath("hello") } };
   await using node = await Server.edged(siteWith(flares), { "spin.wasm": spin });
   await Promise.all([get(`${node.url}/spin`, 503), get(`${node.url}/hello`, 200)]);

@@ -1,11 +1,19 @@
 /** Runs the benchmarks that the command line names, or all of them, and prints a Markdown table for each. */
 import { cpus } from "node:os";
 import { buildExamples } from "../examples.ts";
+import { fleet } from "./fleet.ts";
 import type { Row } from "./harness.ts";
 import { hello } from "./hello.ts";
 import { limits } from "./limits.ts";
+import { simulated } from "./simulated.ts";
 
-const BENCHMARKS: Record<string, () => Promise<Row[]>> = { hello, limits };
+const BENCHMARKS: Record<string, () => Promise<Row[]>> = {
+  hello,
+  limits,
+  fleet5: () => fleet(5),
+  fleet20: () => fleet(20),
+  simulated,
+};
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 await buildExamples();

@@ -28,7 +28,7 @@ export function encodeToken({ fleet, peer, address, secret }: Invitation): strin
 
 export function decodeToken(token: string): Invitation {
   // Terminals and mail wrap long lines.
-  const match = /^edged(\d{1,4})_(.*)$/.exec(token.slice(0, MAX_TOKEN_LENGTH).replace(/\s/g, ""));
+  const match = /^edged([1-9]\d{0,3})_(.*)$/.exec(token.slice(0, MAX_TOKEN_LENGTH).replace(/\s/g, ""));
   if (!match) throw new OperatorError('that is not a token; "edged token" on a member of the fleet prints one');
   const [, version, encoded = ""] = match;
   if (Number(version) > PROTOCOL_VERSION) {

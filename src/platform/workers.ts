@@ -31,7 +31,8 @@ export function startThread(name: WorkerName, onDeath: (reason: string) => void)
   worker.addEventListener("error", (event) => {
     // Deno would otherwise end the whole process.
     event.preventDefault();
-    die(event.message);
+    // Bun puts a listing of the source before the error.
+    die(/^(\w*Error|error): .*/m.exec(event.message)?.[0] ?? event.message);
   });
   // Only Bun sends this.
   worker.addEventListener("close", () => die("the Worker exited"));

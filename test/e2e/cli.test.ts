@@ -21,7 +21,8 @@ test("--version and --help go to standard output", async () => {
   expect(await edged(["--version"])).toEqual({ code: 0, stdout: `edged ${manifest.version}\n`, stderr: "" });
   const { code, stdout } = await edged(["--help"]);
   expect(code).toBe(0);
-  for (const command of ["run", "check", "init", "inspect"]) expect(stdout).toMatch(new RegExp(`^  ${command} `, "m"));
+  for (const command of ["run", "check", "init", "inspect", "status", "token", "join", "leave", "evict"])
+    expect(stdout).toMatch(new RegExp(`^  ${command} `, "m"));
 });
 
 test.each([

@@ -80,8 +80,8 @@ class Daemon {
 
   async ready() {
     const died = this.exited.then((code) => Promise.reject(new Error(`edged exited with ${code}: ${this.stderr}`)));
-    const { http, admin } = await Promise.race([this.logged("serving"), died]);
-    return Object.assign(this, { url: http, admin });
+    const { http, admin, cluster } = await Promise.race([this.logged("serving"), died]);
+    return Object.assign(this, { url: http, admin, cluster });
   }
 
   /** Waits for a log line, from index `from` on, that contains or matches `pattern`. */

@@ -2,6 +2,7 @@ import { lookup } from "node:dns/promises";
 import { isIP, type Server } from "node:net";
 import { webSockets } from "@libp2p/websockets";
 import { type Multiaddr, multiaddr } from "@multiformats/multiaddr";
+import type { WebSocketServer } from "ws";
 import { type ListenAddress, parseListenAddress } from "../../http/host.ts";
 
 const MAX_SOCKETS = 512;
@@ -21,7 +22,7 @@ export async function toMultiaddrs(address: string): Promise<Multiaddr[]> {
 /** What libp2p's listener has but offers no options for. */
 interface ListenerInternals {
   server: Server;
-  wsServer: { options?: { maxPayload?: number } };
+  wsServer: WebSocketServer;
 }
 
 /** The WebSocket transport, with bounds on what a stranger can hold open. `onServer` gets its listening socket. */
@@ -32,7 +33,9 @@ export function boundedWebSockets(onServer: (server: Server) => void): ReturnTyp
     transport.createListener = (options) => {
       const listener = createListener(options);
       const { server, wsServer } = listener as unknown as ListenerInternals;
-      if (wsServer.options) wsServer.options.maxPayload = MAX_MESSAGE_BYTES;
+      wsServer.options.maxPayload = MAX_MESSAGE_BYTES;
+      // libp2p does not listen for these, so one malformed frame would end the Worker.
+      wsServer.on("connection", (socket) => socket.on("error", () => socket.terminate()));
       server.maxConnections = MAX_SOCKETS;
       server.on("connection", (socket) => socket.setTimeout(SILENT_SOCKET_MS, () => socket.destroy()));
       onServer(server);
