@@ -3,11 +3,13 @@ import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { NodeStatus } from "../../src/admin/status.ts";
+import { HybridClock } from "../../src/stores/clock.ts";
 import { type Database, openDatabase } from "../../src/stores/database.ts";
 import { readNode } from "../../src/stores/hash-tree.ts";
 import { recordKey } from "../../src/stores/keys.ts";
 import { decodePlasma } from "../../src/stores/plasma-codec.ts";
-import { readValue } from "../../src/stores/plasma-record.ts";
+import { type PlasmaChange, readValue } from "../../src/stores/plasma-record.ts";
+import { StoreWriter } from "../../src/stores/writer.ts";
 import { ensure, freePort, percentile, type Row, Server, timed, waitFor } from "./harness.ts";
 import { writerFlare } from "./writer-flare.ts";
 
@@ -20,17 +22,18 @@ class Member {
   private readonly database: Database;
 
   private constructor(
-    readonly name: string,
-    public server: Server,
+    readonly port: number,
+    readonly server: Server,
   ) {
-    this.database = openDatabase(join(server.folder, "data"), "read");
+    this.database = openDatabase(join(server.folder, "data"), "write");
   }
 
   static async start(name: string): Promise<Member> {
     const flare = { module: "w.wasm", writes_plasma_kv: true, limits: { store_writes: 1000, cpu_ms: 1000 } };
     const sites = [{ domains: ["*"], flares: { flare }, routes: [{ path: "/w/*", flare: "flare" }] }];
-    const cluster = { listen: `127.0.0.1:${await freePort()}` };
-    return new Member(name, await Server.edged({ node: { name }, cluster, sites }, { "w.wasm": await writerFlare() }));
+    const port = await freePort();
+    const cluster = { listen: `127.0.0.1:${port}` };
+    return new Member(port, await Server.edged({ node: { name }, cluster, sites }, { "w.wasm": await writerFlare() }));
   }
 
   get counter(): unknown {
@@ -42,6 +45,13 @@ class Member {
   get digest(): string {
     this.database.resetReadTxn();
     return Buffer.from(readNode(this.database, "")).toString("hex");
+  }
+
+  /** Changes its plasma behind its back, so that nothing is gossiped and only repair can spread it. */
+  diverge(keys: number): void {
+    const change = { assign: new Uint8Array(100), add: undefined };
+    const plasma = Array.from({ length: keys }, (_, index): [string, PlasmaChange] => [`differs-${index}`, change]);
+    new StoreWriter(this.database, new HybridClock()).commit([{ site: "*", spark: [], plasma, idLease: 0 }]);
   }
 
   async call(verb: string): Promise<void> {
@@ -71,17 +81,14 @@ class Member {
   async count(state: string): Promise<number> {
     return (await this.api<NodeStatus>("status")).members.filter((member) => member.state === state).length;
   }
+}
 
-  /** TCP payload in both directions on the connections that it has open, with WebSocket, Noise and Yamux framing. */
-  get wireBytes(): number {
-    const sockets = execFileSync("ss", ["-tinpHO"], { encoding: "utf8" }).split("\n");
-    const own = sockets.filter(
-      (line) => line.includes(`pid=${this.server.pid},`) && !line.includes(`:${new URL(this.server.url).port} `),
-    );
-    return own
-      .flatMap((line) => [...line.matchAll(/bytes_(?:sent|received):(\d+)/g)])
-      .reduce((sum, [, n]) => sum + Number(n), 0);
-  }
+/** TCP payload on the cluster's open connections, with WebSocket, Noise and Yamux framing. */
+function sentPerNode(members: Member[]): number {
+  const ports = members.map(({ port }) => `sport = :${port}`).join(" or ");
+  const sockets = execFileSync("ss", ["-tinH", ports], { encoding: "utf8" });
+  const counts = Array.from(sockets.matchAll(/bytes_(?:sent|received):(\d+)/g), ([, bytes]) => Number(bytes));
+  return counts.reduce((sum, bytes) => sum + bytes, 0) / members.length;
 }
 
 function everywhere(
@@ -114,13 +121,11 @@ async function visibility(members: Member[]): Promise<Row> {
 
 async function idle(members: Member[]): Promise<Row> {
   const total = (read: (member: Member) => number): number => members.reduce((sum, member) => sum + read(member), 0);
-  const measure = (): number[] => [total(({ server }) => server.cpuMs()), total(({ wireBytes }) => wireBytes) / 2];
+  const measure = (): number[] => [total(({ server }) => server.cpuMs()) / members.length, sentPerNode(members)];
   await Bun.sleep(10_000);
   const before = measure();
   await Bun.sleep(IDLE_SECONDS * 1000);
-  const [cpuMs = 0, bytes = 0] = measure().map(
-    (after, i) => (after - (before[i] ?? 0)) / members.length / IDLE_SECONDS,
-  );
+  const [cpuMs = 0, bytes = 0] = measure().map((after, i) => (after - (before[i] ?? 0)) / IDLE_SECONDS);
   const memory = total(({ server }) => server.memoryMb("VmRSS")) / members.length;
   return [
     "An idle node",
@@ -136,19 +141,14 @@ async function catchingUp(members: Member[]): Promise<Row[]> {
   members.push(newcomer);
   const joinMs = await timed(() => newcomer.join(first).then(() => converged(members)));
 
-  await newcomer.server[Symbol.asyncDispose]();
-  await first.call("t");
-  await converged(members.slice(0, -1));
-  // Gossip would still offer the message to a node that came back at once.
-  await Bun.sleep(6000);
-  newcomer.server = await newcomer.server.restart();
-  await converged(members);
+  await Bun.sleep(15_000);
+  const before = sentPerNode(members);
+  first.diverge(10);
+  const repairMs = await timed(() => converged(members));
+  const repair = `${((sentPerNode(members) - before) / 1000).toFixed(0)} KB a node, ${(repairMs / 1000).toFixed(1)} s`;
   return [
     ["A new node takes 100,000 keys of 100 bytes, from `join`", `${(joinMs / 1000).toFixed(1)} s`],
-    [
-      "A restarted node repairs 10 keys among them, all its traffic until then",
-      `${(newcomer.wireBytes / 1000).toFixed(0)} KB`,
-    ],
+    ["Repair of 10 keys among them on every node, heartbeats included", repair],
   ];
 }
 

@@ -50,8 +50,6 @@ export class Server implements AsyncDisposable {
     private readonly child: ChildProcess,
     readonly url: string,
     readonly folder: string,
-    /** Starts the same program in the same folder, once this one has ended. */
-    readonly restart: () => Promise<Server>,
   ) {
     this.exited = once(child, "exit").then(() => children.delete(child));
     children.add(child);
@@ -60,9 +58,7 @@ export class Server implements AsyncDisposable {
   /** Settles once `port` answers HTTP. */
   static async start([program, ...rest]: [string, ...string[]], folder: string, port: number): Promise<Server> {
     const child = spawn(program, rest, { cwd: folder, stdio: ["ignore", "ignore", "inherit"] });
-    const server = new Server(child, `http://127.0.0.1:${port}`, folder, () =>
-      Server.start([program, ...rest], folder, port),
-    );
+    const server = new Server(child, `http://127.0.0.1:${port}`, folder);
     await waitFor(program, async () => (await fetch(server.url)).arrayBuffer());
     return server;
   }

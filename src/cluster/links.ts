@@ -138,7 +138,7 @@ export class Links {
     };
     channel.onClose = (fault) => this.forget(link, fault);
     channel.pipe.admit();
-    this.membership.spread(this.membership.learn([hello.member]));
+    this.membership.learn([hello.member]);
     this.publish();
     this.events.opened(link);
   }

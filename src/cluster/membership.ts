@@ -8,6 +8,8 @@ import { encodeMessage, type Gossip, type MemberRecord } from "./protocol.ts";
 
 /** Records from another run of this node that it outbids before it concludes that the other is still running. */
 const TWIN_EVIDENCE = 3;
+/** Links open and close several at a time, and one record tells of all. */
+const PUBLISH_DELAY_MS = 100;
 const RECORDS_PER_MESSAGE = 128;
 
 /** What a fleet is given by the node that it runs in. */
@@ -32,6 +34,7 @@ export class Membership {
   readonly members: Members;
   /** Told of each record that is news, with the one that it replaces. */
   onChange: (record: MemberRecord, previous: MemberRecord | undefined) => void = () => undefined;
+  private publishing = false;
   private twin = { run: 0, outbid: 0 };
   private readonly reported = new Map<string, MemberState>();
 
@@ -52,7 +55,12 @@ export class Membership {
   updateSelf(change: Partial<MemberRecord>, above = 0): void {
     const record = { ...this.self, ...change, incarnation: Math.max(this.self.incarnation, above) + 1 };
     this.members.merge(record);
-    this.spread([record]);
+    if (this.publishing) return;
+    this.publishing = true;
+    this.context.scheduler.after(PUBLISH_DELAY_MS, () => {
+      this.publishing = false;
+      this.spread([this.self]);
+    });
   }
 
   /** Returns the records that were news. */

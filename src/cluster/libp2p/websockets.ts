@@ -34,8 +34,15 @@ export function boundedWebSockets(onServer: (server: Server) => void): ReturnTyp
       const listener = createListener(options);
       const { server, wsServer } = listener as unknown as ListenerInternals;
       wsServer.options.maxPayload = MAX_MESSAGE_BYTES;
-      // libp2p does not listen for these, so one malformed frame would end the Worker.
-      wsServer.on("connection", (socket) => socket.on("error", () => socket.terminate()));
+      // libp2p does not listen for a WebSocket's errors, so one malformed frame would end the Worker.
+      const handleUpgrade = wsServer.handleUpgrade.bind(wsServer);
+      wsServer.handleUpgrade = (request, socket, head, accept) =>
+        handleUpgrade(request, socket, head, (ws) =>
+          accept(
+            ws.on("error", () => socket.destroy()),
+            request,
+          ),
+        );
       server.maxConnections = MAX_SOCKETS;
       server.on("connection", (socket) => socket.setTimeout(SILENT_SOCKET_MS, () => socket.destroy()));
       onServer(server);
