@@ -3,4 +3,6 @@
 set -eu
 cd "$(dirname "$0")"
 scripts/install.sh
-exec node_modules/.bin/bun scripts/compile.ts
+node_modules/.bin/bun scripts/dashboard.ts
+node_modules/.bin/bun scripts/compile.ts
+sha256sum dist/edged

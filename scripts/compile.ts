@@ -41,4 +41,3 @@ await Bun.build({
     autoloadPackageJson: false,
   },
 });
-console.log("built dist/edged");

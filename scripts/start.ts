@@ -2,7 +2,7 @@
 import { spawn } from "node:child_process";
 import { resolve } from "node:path";
 import { createInterface } from "node:readline";
-import { formatText } from "../src/telemetry/format.ts";
+import { formatText, parseJsonLine } from "../src/telemetry/format.ts";
 import { buildExamples } from "./examples.ts";
 
 function tour(base: string): string {
@@ -16,6 +16,8 @@ The examples are being served. Press Ctrl-C to stop.
   curl '${base}/beam-fetch?url=${base}/hello'
   curl ${base}/edge-ops
   ${base.replace("http", "ws")}/websocket-echo  (with any WebSocket client)
+
+For the dashboard: npx bun src/main.ts dashboard --config examples/node.yaml
 `;
 }
 
@@ -28,7 +30,7 @@ for (const signal of ["SIGINT", "SIGTERM"] as const) process.on(signal, () => no
 node.on("close", (code) => process.exit(code ?? 1));
 
 for await (const line of createInterface({ input: node.stdout })) {
-  const { time, level, msg, ...fields } = JSON.parse(line);
-  console.log(formatText({ time: Date.parse(time), level, message: msg, fields }));
-  if (msg === "serving" && fields.http) console.log(tour(fields.http));
+  const record = parseJsonLine(line);
+  console.log(formatText(record));
+  if (record.message === "serving" && record.fields.http) console.log(tour(String(record.fields.http)));
 }

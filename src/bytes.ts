@@ -8,3 +8,8 @@ export function concat(parts: readonly ArrayLike<number>[]): Uint8Array<ArrayBuf
   }
   return joined;
 }
+
+/** Off the calling thread, since a module may be large. */
+export async function sha256Hex(bytes: Uint8Array<ArrayBuffer>): Promise<string> {
+  return new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)).toHex();
+}

@@ -8,6 +8,9 @@ export class UsageError extends OperatorError {
   override readonly exitCode: number = 2;
 }
 
+/** The operator has named something that does not exist. */
+export class NotFoundError extends OperatorError {}
+
 export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join("; ");
   return error instanceof Error ? error.message : String(error);

@@ -28,7 +28,11 @@ export interface Execution {
   run(onSuspend: () => void): Outcome | Promise<Outcome>;
 }
 
-export type Program = (event: GuestEvent, isExpired: () => boolean) => Execution;
+export interface Program {
+  /** Makes an instance ahead of need. Throws an `EdgeError` if the module fails to initialise. */
+  warmUp(): void;
+  execute(event: GuestEvent, isExpired: () => boolean): Execution;
+}
 
 /** An ABI only translates between guest memory and the capabilities. */
 export interface Abi<C extends Invocation> {

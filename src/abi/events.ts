@@ -2,11 +2,14 @@
 import type { HeaderList } from "../http/headers.ts";
 
 export interface RequestHead {
+  id: string;
   method: string;
   /** Absolute, with the query. */
   url: string;
   /** Only those that the flare may see, and none if it cannot read any. */
   headers: HeaderList | undefined;
+  /** The trace context that its outbound requests carry, if it can make any. */
+  trace: HeaderList | undefined;
 }
 
 export interface HttpEvent extends RequestHead {

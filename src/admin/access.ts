@@ -19,7 +19,7 @@ export async function readAdminFile(directory: string, name: string): Promise<st
 export async function ensureAdminToken(directory: string): Promise<string> {
   const existing = await readAdminFile(directory, TOKEN_FILE);
   if (existing !== undefined) return existing;
-  const token = Buffer.from(crypto.getRandomValues(new Uint8Array(TOKEN_BYTES))).toString("base64url");
+  const token = randomToken();
   await writeAtomically(join(directory, TOKEN_FILE), `${token}\n`);
   return token;
 }
@@ -29,7 +29,14 @@ export function localUrl(address: string): string {
   return `http://${address.replace(/^(0\.0\.0\.0)?:/, "127.0.0.1:").replace(/^\[::\]:/, "[::1]:")}`;
 }
 
-export function isAuthorised(authorization: string | undefined, token: string): boolean {
-  const offered = /^Bearer +(.+)$/i.exec(authorization ?? "")?.[1];
-  return offered !== undefined && timingSafeEqual(hash("sha256", offered, "buffer"), hash("sha256", token, "buffer"));
+export function randomToken(): string {
+  return Buffer.from(crypto.getRandomValues(new Uint8Array(TOKEN_BYTES))).toString("base64url");
+}
+
+export function bearerOf(authorization: string | undefined): string | undefined {
+  return /^Bearer +(.+)$/i.exec(authorization ?? "")?.[1];
+}
+
+export function isSameToken(offered: string, token: string): boolean {
+  return timingSafeEqual(hash("sha256", offered, "buffer"), hash("sha256", token, "buffer"));
 }

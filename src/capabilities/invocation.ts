@@ -27,6 +27,8 @@ export class Invocation implements Gate {
   constructor(
     readonly guest: Guest,
     private readonly isExpired: () => boolean,
+    /** What it serves, for its log lines and its outbound requests. */
+    readonly cause: { id: string; trace: readonly string[] | undefined } | undefined,
   ) {}
 
   get expired(): boolean {
@@ -54,13 +56,15 @@ export class Invocation implements Gate {
 
   /** A line from the guest. */
   log(level: LogLevel, text: Buffer): void {
-    if (++this.logLines <= MAX_LOG_LINES) this.guest.log.write(level, text.toString("utf8", 0, MAX_LOG_LINE_BYTES));
+    const tags = { request_id: this.cause?.id };
+    if (++this.logLines <= MAX_LOG_LINES)
+      this.guest.log.write(level, text.toString("utf8", 0, MAX_LOG_LINE_BYTES), tags);
     else if (this.logLines === MAX_LOG_LINES + 1) this.warn(`log lines past ${MAX_LOG_LINES} were dropped`);
   }
 
   /** A line from the host about something that it refused. */
   warn(message: string): void {
-    this.guest.log.throttled("refusal", "warn", message.slice(0, MAX_LOG_LINE_BYTES));
+    this.guest.log.throttled("refusal", "warn", message.slice(0, MAX_LOG_LINE_BYTES), { request_id: this.cause?.id });
   }
 
   /** Logs what was written to standard output (1) or error (2), line by line. */
@@ -93,7 +97,8 @@ export class Invocation implements Gate {
     const secret = secrets.get(name);
     if (secret) return secret;
     // A guest that mistakes the name for the key itself would otherwise have it logged.
-    if (allowed_secrets.includes(name)) this.warn(`the site has no secret "${name}"; add it under secrets`);
+    if (allowed_secrets.includes(name))
+      this.warn(`the site has no secret "${name}"; add it under secrets, or with "edged secret set"`);
     else this.warn(`a secret was denied: ${this.describeDenied(name)} is not in allowed_secrets`);
     return undefined;
   }

@@ -50,7 +50,7 @@ export async function guestFetch(call: Invocation, request: OutboundRequest): Pr
     checkRequest(request, grants);
     // A request is output too: it must not tell of a write that may yet be lost.
     if (call.group && (await call.group.committed).failure !== undefined) return undefined;
-    return await follow(request, grants, deadline.signal);
+    return await follow(traced(request, call), grants, deadline.signal);
   } catch (error) {
     const cause = deadline.signal.aborted ? `it took over ${timeoutMs} ms (limits.fetch_timeout_ms)` : messageOf(error);
     // The path and query may hold a token.
@@ -59,6 +59,13 @@ export async function guestFetch(call: Invocation, request: OutboundRequest): Pr
   } finally {
     clearTimeout(timer);
   }
+}
+
+/** What the guest has set itself is left alone. */
+function traced(request: OutboundRequest, { cause }: Invocation): OutboundRequest {
+  const lacks = (name: string): boolean => getHeader(request.headers, name) === undefined;
+  const id = cause && lacks("x-request-id") ? ["x-request-id", cause.id] : [];
+  return { ...request, headers: [...request.headers, ...id, ...(lacks("traceparent") ? (cause?.trace ?? []) : [])] };
 }
 
 function tooLarge(what: string, { limits }: Grants): Error {

@@ -3,11 +3,14 @@ import type { IncomingMessage } from "node:http";
 import { join } from "node:path";
 import process from "node:process";
 import { localUrl, readAdminFile, TOKEN_FILE, URL_FILE } from "../admin/access.ts";
-import { type Config, findConfig, loadConfig } from "../config/load.ts";
+import { type Input, type JsonOperation, type Operation, type Output, requestFor } from "../admin/api.ts";
+import { findConfig, locateNode } from "../config/load.ts";
 import { codeOf, messageOf, OperatorError, systemReason, UsageError } from "../errors.ts";
 import { HttpClient } from "../http/client.ts";
 
-const TIMEOUT_MS = 30_000;
+const SILENCE_MS = 60_000;
+/** These may rightly be silent for any time. */
+const PATIENT: readonly Operation[] = ["logs", "snapshot"];
 
 /** How a command finds its node. */
 export interface NodeOptions {
@@ -15,15 +18,21 @@ export interface NodeOptions {
   admin?: string;
 }
 
+export interface ReportOptions extends NodeOptions {
+  json?: boolean;
+}
+
 /** The admin API of a running node. */
 export class AdminClient {
+  private readonly http = new HttpClient(1);
+
   private constructor(
-    private readonly url: URL,
+    readonly url: URL,
     private readonly token: string,
   ) {}
 
   static async find({ config, admin }: NodeOptions): Promise<AdminClient> {
-    if (admin === undefined) return AdminClient.of(await loadConfig(findConfig(config)));
+    if (admin === undefined) return AdminClient.ofConfig(findConfig(config));
     const url = URL.parse(/^\w+:\/\//.test(admin) ? admin : `http://${admin}`);
     if (!url || !/^https?:$/.test(url.protocol))
       throw new UsageError("--admin must be a URL, such as http://127.0.0.1:9080");
@@ -33,56 +42,61 @@ export class AdminClient {
     return new AdminClient(url, token);
   }
 
-  static async of({ node, admin }: Config): Promise<AdminClient> {
+  private static async ofConfig(path: string): Promise<AdminClient> {
+    const { directory, admin } = await locateNode(path);
     const read = (name: string): Promise<string | undefined> =>
-      readAdminFile(node.data_dir, name).catch((error) => {
+      readAdminFile(directory, name).catch((error) => {
         throw new OperatorError(
-          `cannot read ${join(node.data_dir, name)}: ${systemReason(error)}; run this as the node's user`,
+          `cannot read ${join(directory, name)}: ${systemReason(error)}; run this as the node's user`,
         );
       });
     const token = await read(TOKEN_FILE);
-    if (token === undefined) throw new OperatorError(`no node has run in ${node.data_dir}; start it with "edged run"`);
-    return new AdminClient(new URL((await read(URL_FILE)) ?? localUrl(admin.listen)), token);
+    if (token === undefined) throw new OperatorError(`no node has run in ${directory}; start it with "edged run"`);
+    return new AdminClient(new URL((await read(URL_FILE)) ?? localUrl(admin)), token);
   }
 
-  get<Result>(path: string): Promise<Result> {
-    return this.call("GET", path, undefined);
+  async call<Name extends JsonOperation>(name: Name, input: Input<Name>, upload?: Uint8Array): Promise<Output<Name>> {
+    return this.readJson(await this.open(name, input, upload)) as Promise<Output<Name>>;
   }
 
-  post<Result>(path: string, input: object = {}): Promise<Result> {
-    return this.call("POST", path, JSON.stringify(input));
+  /** The response of an operation that has succeeded. */
+  async open<Name extends Operation>(name: Name, input: Input<Name>, upload?: Uint8Array): Promise<IncomingMessage> {
+    const { method, path, json } = requestFor(name, input);
+    const body = upload ?? Buffer.from(json ?? "");
+    const type = upload ? "application/octet-stream" : "application/json";
+    const headers = { authorization: `Bearer ${this.token}`, "content-type": type, "content-length": body.length };
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      const request = this.http.request(
+        this.url,
+        { method, path: this.url.pathname.replace(/\/$/, "") + path, headers },
+        false,
+      );
+      if (!PATIENT.includes(name))
+        request.setTimeout(SILENCE_MS, () => request.destroy(new Error("it does not answer")));
+      request
+        .on("response", resolve)
+        .on("error", (error) => reject(this.unreachable(error)))
+        .end(body);
+    });
+    if (response.statusCode === 200) return response;
+    const { error } = (await this.readJson(response)) as { error: unknown };
+    const isMistake = response.statusCode === 400 || response.statusCode === 413;
+    throw isMistake ? new UsageError(String(error)) : new OperatorError(String(error));
   }
 
-  private async call<Result>(method: string, path: string, body: string | undefined): Promise<Result> {
-    let response: IncomingMessage;
-    let text: string;
+  unreachable(error: unknown): OperatorError {
+    const cause = codeOf(error) === "ECONNREFUSED" ? "nothing listens there; is the node running?" : messageOf(error);
+    return new OperatorError(`cannot reach the node at ${this.url.origin}: ${cause}`);
+  }
+
+  private async readJson(response: IncomingMessage): Promise<unknown> {
+    const chunks = await response.toArray().catch((error) => Promise.reject(this.unreachable(error)));
     try {
-      response = await this.send(method, path, body);
-      text = Buffer.concat(await response.toArray()).toString();
-    } catch (error) {
-      const cause = codeOf(error) === "ECONNREFUSED" ? "nothing listens there; is the node running?" : messageOf(error);
-      throw new OperatorError(`cannot reach the node at ${this.url.origin}: ${cause}`);
-    }
-    if (!response.headers["content-type"]?.startsWith("application/json")) {
+      return JSON.parse(Buffer.concat(chunks).toString());
+    } catch {
       throw new OperatorError(
         `${this.url.origin} answered ${response.statusCode}, and is not the admin listener of an edged`,
       );
     }
-    const answer = JSON.parse(text);
-    if ((response.statusCode ?? 0) >= 400) throw new OperatorError(String(answer.error));
-    return answer;
-  }
-
-  private send(method: string, path: string, body: string | undefined): Promise<IncomingMessage> {
-    const headers = { authorization: `Bearer ${this.token}`, "content-type": "application/json" };
-    const options = {
-      method,
-      path: this.url.pathname.replace(/\/$/, "") + path,
-      headers,
-      signal: AbortSignal.timeout(TIMEOUT_MS),
-    };
-    return new Promise((resolve, reject) => {
-      new HttpClient(1).request(this.url, options).on("response", resolve).on("error", reject).end(body);
-    });
   }
 }

@@ -1,5 +1,5 @@
 import { findConfig, loadConfig } from "../config/load.ts";
-import { makePlan } from "../node/plan.ts";
+import { makePlan } from "../serving/plan.ts";
 import { printable } from "../telemetry/format.ts";
 import { printJson, tell } from "./terminal.ts";
 

@@ -1,17 +1,18 @@
+import { MAX_INVITATION_MS } from "../admin/api.ts";
 import { readFleetState, writeFleetState } from "../cluster/fleet-file.ts";
-import { advertisedAddress, clusterSettings, MAX_INVITATION_MS } from "../cluster/settings.ts";
+import { advertisedAddress, clusterSettings } from "../cluster/settings.ts";
 import { decodeToken } from "../cluster/token.ts";
 import { type Config, findConfig, loadConfig } from "../config/load.ts";
 import { UsageError } from "../errors.ts";
 import { claimDataDirectory, DirectoryLockedError } from "../stores/data-directory.ts";
-import { AdminClient, type NodeOptions } from "./admin-client.ts";
+import { AdminClient, type NodeOptions, type ReportOptions } from "./admin-client.ts";
 import { parseDuration } from "./duration.ts";
 import { print, printJson, tell } from "./terminal.ts";
 
-export async function token(options: NodeOptions & { ttl: string; json?: boolean }): Promise<void> {
+export async function token(options: ReportOptions & { ttl: string }): Promise<void> {
   const ttl_ms = parseDuration(options.ttl, "--ttl");
   if (ttl_ms < 1 || ttl_ms > MAX_INVITATION_MS) throw new UsageError("--ttl must be more than zero and at most 30d");
-  const invitation = await (await AdminClient.find(options)).post<{ token: string }>("/v1/invitations", { ttl_ms });
+  const invitation = await (await AdminClient.find(options)).call("invite", { ttl_ms });
   return options.json ? printJson(invitation) : print(invitation.token);
 }
 
@@ -21,8 +22,8 @@ export async function join(invitation: string, options: NodeOptions): Promise<vo
   if (config && (await joinWhileStopped(invitation, config))) {
     return tell('Joined the fleet. The node takes its place in it once you start it with "edged run".');
   }
-  const node = await (config ? AdminClient.of(config) : AdminClient.find(options));
-  const { joined } = await node.post<{ joined: boolean }>("/v1/join", { token: invitation });
+  const node = await AdminClient.find(options);
+  const { joined } = await node.call("join", { token: invitation });
   await tell(joined ? "Joined the fleet." : "This node is already in that fleet. The token was not used.");
 }
 
@@ -45,14 +46,14 @@ async function joinWhileStopped(invitation: string, config: Config): Promise<boo
 }
 
 export async function leave(options: NodeOptions): Promise<void> {
-  const { told } = await (await AdminClient.find(options)).post<{ told: number }>("/v1/leave");
+  const { told } = await (await AdminClient.find(options)).call("leave", {});
   await tell("Left the fleet. This node keeps its copy of the data.");
   if (told === 0)
     await tell('No member could be told, so they will list it as dead; run "edged evict" on one of them.');
 }
 
 export async function evict(node: string, options: NodeOptions): Promise<void> {
-  const { name, told } = await (await AdminClient.find(options)).post<{ name: string; told: number }>("/v1/evict", {
+  const { name, told } = await (await AdminClient.find(options)).call("evict", {
     node,
   });
   await tell(`Evicted ${name}.${told === 0 ? " No other member is reachable; each will hear of it when it is." : ""}`);

@@ -5,9 +5,9 @@ import { join } from "node:path";
 import process from "node:process";
 import { type Config, findConfig, loadConfig, validateConfig } from "../config/load.ts";
 import { Problems } from "../config/problems.ts";
-import { messageOf, UsageError } from "../errors.ts";
+import { UsageError } from "../errors.ts";
 import { EdgeNode } from "../node/node.ts";
-import { makePlan } from "../node/plan.ts";
+import { makePlan } from "../serving/plan.ts";
 import { LogOutput } from "../telemetry/log-output.ts";
 import { flareNameOf } from "./flare-name.ts";
 
@@ -54,39 +54,23 @@ async function serve(readConfig: () => Promise<Config>, watched?: string): Promi
     for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => resolve(signal));
   });
   const started = Promise.withResolvers<EdgeNode>();
-  const requestReload = serially(async () => {
-    const node = await started.promise;
-    try {
-      node.reload(await makePlan(await readConfig()));
-    } catch (error) {
-      node.log.error("the reload failed, and the previous configuration keeps serving", { cause: messageOf(error) });
-    }
-  });
+  // The node logs the outcome.
+  const requestReload = (): void => void started.promise.then((node) => node.reload()).catch(() => undefined);
   process.on("SIGHUP", requestReload);
   if (watched !== undefined) watchFile(watched, { interval: WATCH_INTERVAL_MS }, requestReload);
 
   const output = new LogOutput();
-  const node = new EdgeNode(await makePlan(await readConfig()), output);
+  const node = new EdgeNode(
+    await makePlan(await readConfig()),
+    { readConfig, standalone: watched !== undefined },
+    output,
+  );
   try {
-    await node.start({ standalone: watched !== undefined });
+    await node.start();
     started.resolve(node);
     node.log.info("stopping", { signal: await stopSignal });
   } finally {
     await node.stop();
     await output.flush();
   }
-}
-
-/** Runs `task` one at a time. Any number of calls during a run cause one more. */
-function serially(task: () => Promise<void>): () => void {
-  let last = Promise.resolve();
-  let queued = false;
-  return () => {
-    if (queued) return;
-    queued = true;
-    last = last.then(() => {
-      queued = false;
-      return task();
-    });
-  };
 }

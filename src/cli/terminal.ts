@@ -12,6 +12,10 @@ export function print(text: string): Promise<void> {
   return writeFully(process.stdout, `${text}\n`);
 }
 
+export function printRaw(bytes: Uint8Array): Promise<void> {
+  return writeFully(process.stdout, bytes);
+}
+
 export function printJson(report: unknown): Promise<void> {
   return print(JSON.stringify(report, null, 2));
 }

@@ -1,7 +1,9 @@
 import { messageOf } from "../errors.ts";
+import { TICKS_PER_MS } from "../stores/clock.ts";
 import { decodePlasma, encodePlasma } from "../stores/plasma-codec.ts";
-import { merge } from "../stores/plasma-record.ts";
+import { latestTime, merge } from "../stores/plasma-record.ts";
 import type { PlasmaEntry } from "../stores/protocol.ts";
+import { type Histogram, newHistogram, observe } from "../telemetry/metrics.ts";
 import type { Cancel } from "./environment.ts";
 import type { FleetContext } from "./membership.ts";
 import { encodeMessage, type Gossip, MAX_ENTRIES } from "./protocol.ts";
@@ -22,6 +24,8 @@ function sizeOf([key, encoded]: PlasmaEntry): number {
 
 /** The fast path of replication: this node's writes go out in batches, and the others' are merged in batches. */
 export class Deltas {
+  /** The age of the oldest write in each batch that arrives. */
+  readonly lag: Histogram = newHistogram();
   /** Writes to one key while it waits are merged into one delta. */
   private readonly outgoing = new Map<string, Uint8Array>();
   private outgoingBytes = 0;
@@ -51,7 +55,11 @@ export class Deltas {
   receive(deltas: readonly PlasmaEntry[], writer: string): void {
     this.writers.set(writer, this.context.scheduler.steadyMs());
     if (this.incomingBytes > MAX_INCOMING_BYTES) return;
-    for (const entry of this.replica.screen(deltas, writer)) {
+    const screened = this.replica.screen(deltas, writer);
+    // A batch is in the order of writing.
+    const oldest = screened[0] && latestTime(decodePlasma(screened[0][1])) / TICKS_PER_MS;
+    if (oldest) observe(this.lag, Math.max(0, this.context.scheduler.wallMs() - oldest));
+    for (const entry of screened) {
       this.incoming.push(entry);
       this.incomingBytes += sizeOf(entry);
     }

@@ -1,13 +1,14 @@
 import { proxy, type Remote, wrap } from "comlink";
 import { messageOf, OperatorError } from "../errors.ts";
+import { Serial } from "../serial.ts";
 import { openDatabase } from "../stores/database.ts";
-import type { PullResult } from "../stores/peers.ts";
+import type { BlobKind, Offers, PullResult } from "../stores/peers.ts";
 import type { PlasmaEntry, ReplicaWriter, StoreLink } from "../stores/protocol.ts";
 import { Snowflakes } from "../stores/snowflake.ts";
 import { Logger, type LogSink } from "../telemetry/log.ts";
 import { applyToFleet } from "./apply.ts";
 import { systemScheduler } from "./environment.ts";
-import { Fleet, type MemberStatus } from "./fleet.ts";
+import { Fleet, type FleetStatistics, type MemberReport, type MemberStatus } from "./fleet.ts";
 import { type FleetState, formerFleets, newFleetState, readFleetState, writeFleetState } from "./fleet-file.ts";
 import { generateKey, Libp2pTransport } from "./libp2p/transport.ts";
 import { Refusal } from "./protocol.ts";
@@ -33,13 +34,14 @@ export class ClusterHost {
   private readonly snowflakes: Snowflakes;
   private running: Running | undefined;
   /** Changes of fleet happen one at a time, and so do writes of its file. */
-  private changes: Promise<unknown> = Promise.resolve();
-  private saves: Promise<unknown> = Promise.resolve();
+  private readonly changes = new Serial();
+  private readonly saves = new Serial();
 
   constructor(
     private readonly settings: ClusterSettings,
     link: StoreLink,
     sink: LogSink,
+    private readonly offers: Offers,
   ) {
     this.log = new Logger((record) => void sink(record));
     this.snowflakes = new Snowflakes(link.snowflakes);
@@ -59,22 +61,22 @@ export class ClusterHost {
   }
 
   async stop(): Promise<void> {
-    await this.exclusively(() => this.halt());
+    await this.changes.run(() => this.halt());
     await this.store.database.close();
   }
 
   async status(): Promise<MemberStatus[]> {
-    await this.changes;
+    await this.changes.idle;
     return this.running?.fleet.status() ?? [];
   }
 
   invite(ttlMs: number): Promise<{ token: string; expires: number }> {
-    return this.exclusively(() => this.current.fleet.admission.invite(ttlMs));
+    return this.changes.run(() => this.current.fleet.admission.invite(ttlMs));
   }
 
   /** `joined` is false when the node was a working member already. */
   join(token: string): Promise<{ joined: boolean }> {
-    return this.exclusively(async () => {
+    return this.changes.run(async () => {
       const invitation = decodeToken(token);
       const { fleet, state, transport, address } = this.current;
       if (invitation.peer === transport.id) throw new OperatorError("the token is this node's own; use it on another");
@@ -93,7 +95,7 @@ export class ClusterHost {
 
   /** Returns how many members have confirmed. */
   leave(): Promise<{ told: number }> {
-    return this.exclusively(async () => {
+    return this.changes.run(async () => {
       const { running } = this;
       const state = running?.state ?? (await readFleetState(this.settings.directory));
       if (!state?.members.some(({ removed }) => !removed)) throw new OperatorError("this node is in no fleet");
@@ -105,7 +107,7 @@ export class ClusterHost {
   }
 
   evict(node: string): Promise<{ name: string; told: number }> {
-    return this.exclusively(() => this.current.fleet.evict(node));
+    return this.changes.run(() => this.current.fleet.evict(node));
   }
 
   async pull(node: string, site: string, keys: string[]): Promise<PullResult> {
@@ -117,22 +119,26 @@ export class ClusterHost {
     }
   }
 
+  fetchBlob(kind: BlobKind, id: string, maxBytes: number): Promise<Uint8Array | undefined> {
+    return this.current.fleet.fetchBlob(kind, id, maxBytes);
+  }
+
+  rollout(key: string): Promise<MemberReport[]> {
+    return this.current.fleet.rollout(key);
+  }
+
+  statistics(): FleetStatistics {
+    return this.current.fleet.statistics();
+  }
+
   private get current(): Running {
     if (!this.running) throw new OperatorError("this node is not taking part in its fleet; its log says why");
     return this.running;
   }
 
-  private exclusively<T>(change: () => Promise<T>): Promise<T> {
-    const result = this.changes.then(change);
-    this.changes = result.catch(() => undefined);
-    return result;
-  }
-
   /** Writes the state as it is when its turn comes, unless the node has moved on to another by then. */
   private save(state: FleetState, isCurrent: () => boolean): Promise<void> {
-    const result = this.saves.then(() => (isCurrent() ? writeFleetState(this.settings.directory, state) : undefined));
-    this.saves = result.catch(() => undefined);
-    return result;
+    return this.saves.run(() => (isCurrent() ? writeFleetState(this.settings.directory, state) : undefined));
   }
 
   private async standAlone(previous: FleetState): Promise<void> {
@@ -149,11 +155,13 @@ export class ClusterHost {
     const address = advertisedAddress(this.settings, transport.port);
     const isCurrent = (): boolean => this.running?.state === state;
     const react = (message: string, change: () => Promise<void>) => (): void => {
-      this.exclusively(async () => {
-        if (!isCurrent()) return;
-        this.log.error(message);
-        await change();
-      }).catch((error) => this.log.error(messageOf(error)));
+      this.changes
+        .run(async () => {
+          if (!isCurrent()) return;
+          this.log.error(message);
+          await change();
+        })
+        .catch((error) => this.log.error(messageOf(error)));
     };
     const fleet = new Fleet(
       {
@@ -163,6 +171,7 @@ export class ClusterHost {
         transport,
         scheduler: systemScheduler,
         log: this.log,
+        offers: this.offers,
         save: () => this.save(state, isCurrent),
         setNodeNumber: (number) => {
           this.snowflakes.nodeNumber = number;
@@ -184,7 +193,7 @@ export class ClusterHost {
   private async halt(): Promise<void> {
     const { running } = this;
     running?.fleet.stop();
-    await this.saves;
+    await this.saves.idle;
     this.running = undefined;
     await running?.transport.close();
   }

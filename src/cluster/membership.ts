@@ -1,4 +1,5 @@
 import { messageOf } from "../errors.ts";
+import type { Offers } from "../stores/peers.ts";
 import { NODE_NUMBERS } from "../stores/snowflake.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { Scheduler, Transport } from "./environment.ts";
@@ -20,6 +21,7 @@ export interface FleetContext {
   transport: Transport;
   scheduler: Scheduler;
   log: Logger;
+  offers: Offers;
   /** Settles once `state` is on the disk. */
   save(state: FleetState): Promise<void>;
   setNodeNumber(number: number): void;

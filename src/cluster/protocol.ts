@@ -17,6 +17,7 @@ export const MAX_PREFIXES = 256;
 export const MAX_FINGERPRINTS = 8192;
 export const MAX_ENTRIES = 8192;
 export const MAX_PULL_KEYS = 10_000;
+export const BLOB_CHUNK_BYTES = 256 * 1024;
 const MAX_HOPS = 32;
 
 /** Before a peer is known to be a member, and after. The second holds the largest value with room to spare. */
@@ -112,6 +113,16 @@ export const REQUESTS = {
   pull: [
     v.object({ route: listOf(peerId, MAX_HOPS), site: name, keys: listOf(guestKey, MAX_PULL_KEYS) }),
     v.object({ entries: listOf(v.tuple([guestKey, whole, bytes]), MAX_PULL_KEYS) }),
+  ],
+  /** A piece of a module by its SHA-256, or a key of the keyring by its ID. */
+  blob: [
+    v.object({ kind: v.picklist(["module", "key"]), id: v.pipe(v.string(), v.regex(/^[0-9a-f]{64}$/)), offset: whole }),
+    v.object({ chunk: v.nullable(v.object({ size: whole, bytes: v.pipe(bytes, v.maxLength(BLOB_CHUNK_BYTES)) })) }),
+  ],
+  /** Which revision of a deployment the last node of `route` serves. */
+  serving: [
+    v.object({ route: listOf(peerId, MAX_HOPS), key: text(2048) }),
+    v.object({ revision: text(64), notes: listOf(text(1000), 20) }),
   ],
 } as const;
 

@@ -14,6 +14,8 @@ const FRUITLESS_RETRY_MS = 30_000;
  * short resumes by starting again. One page is asked for while the one before it is merged, and no more.
  */
 export class Repair {
+  /** Records that it has pulled so far. */
+  pulled = 0;
   private readonly attempts = new WeakMap<Link, { at: number; digests: string }>();
   private running = false;
 
@@ -44,6 +46,7 @@ export class Repair {
     try {
       const records = await this.descend(link, member, [""]);
       this.attempts.set(link, { at: scheduler.steadyMs(), digests });
+      this.pulled += records;
       if (records > 0) log.write("debug", "repaired plasma", { member, records });
     } catch (error) {
       this.attempts.set(link, { at: scheduler.steadyMs(), digests: "" });

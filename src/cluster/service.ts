@@ -1,7 +1,7 @@
 import { proxy, type Remote, transfer, wrap } from "comlink";
 import { messageOf, OperatorError } from "../errors.ts";
 import { startThread, type Thread } from "../platform/workers.ts";
-import type { Peers, PullResult } from "../stores/peers.ts";
+import type { Offers, Peers, PullResult } from "../stores/peers.ts";
 import type { StoreConnection, StoreService } from "../stores/service.ts";
 import type { Logger, LogRecord } from "../telemetry/log.ts";
 import type { ClusterHost } from "./host.ts";
@@ -31,12 +31,13 @@ export class ClusterService implements Peers {
   ) {}
 
   /** Returns the address that others can dial. */
-  async start(): Promise<string | null> {
-    const stores = await this.stores.connect("replica", () => this.replace("the store Worker died"));
-    const thread = startThread("cluster", (reason) => this.replace(reason));
+  async start(offers: Offers): Promise<string | null> {
+    const stores = await this.stores.connect("replica", () => this.replace("the store Worker died", offers));
+    const thread = startThread("cluster", (reason) => this.replace(reason, offers));
     const Host = wrap<typeof ClusterHost>(thread.worker);
     const sink = proxy(({ level, message, fields, time }: LogRecord) => this.log.write(level, message, fields, time));
-    const host = new Host(this.settings, transfer(stores.link, [stores.link.port]), sink);
+    const answers: Offers = { blob: offers.blob.bind(offers), serving: offers.serving.bind(offers) };
+    const host = new Host(this.settings, transfer(stores.link, [stores.link.port]), sink, proxy(answers));
     this.running = { thread, stores, host, calls: new Set() };
     const address = await this.call((remote) => remote.start());
     this.wanted = true;
@@ -83,13 +84,13 @@ export class ClusterService implements Peers {
     for (const fail of running?.calls ?? []) fail(new Error(`the cluster Worker ended: ${reason}`));
   }
 
-  private replace(reason: string): void {
+  private replace(reason: string, offers: Offers): void {
     this.end(reason);
     if (!this.wanted) return;
     this.log.error("the cluster Worker ended and will be replaced", { cause: reason });
     clearTimeout(this.restartTimer);
     this.restartTimer = setTimeout(
-      () => this.start().catch((error) => this.replace(messageOf(error))),
+      () => this.start(offers).catch((error) => this.replace(messageOf(error), offers)),
       RESTART_DELAY_MS,
     );
   }

@@ -10,9 +10,6 @@ export interface ClusterSettings {
   advertise: string | undefined;
 }
 
-export const DEFAULT_INVITATION_MS = 60 * 60 * 1000;
-export const MAX_INVITATION_MS = 30 * 24 * DEFAULT_INVITATION_MS;
-
 export const NO_CLUSTER = "this node has no cluster section; add cluster.listen to its node.yaml, and restart it";
 
 export function clusterSettings({ node, cluster }: Config): ClusterSettings {

@@ -42,6 +42,17 @@ export async function loadConfig(path: string): Promise<Config> {
   return validateConfig(file.value, dirname(resolve(path)), Problems.in(file));
 }
 
+/** Where a running node keeps its files. Mistakes elsewhere in the file must not keep a command from its node. */
+export async function locateNode(path: string): Promise<{ directory: string; admin: string }> {
+  const file = parseYaml(await readTextFile(path, MAX_CONFIG_BYTES), path);
+  const { node, admin } = (file.value ?? {}) as { node?: { data_dir?: unknown }; admin?: { listen?: unknown } };
+  const essentials = Problems.in(file).validate(configSchema, {
+    node: { data_dir: node?.data_dir },
+    admin: { listen: admin?.listen },
+  });
+  return { directory: resolve(dirname(path), essentials.node.data_dir), admin: essentials.admin.listen };
+}
+
 export function validateConfig(input: unknown, folder: string, problems: Problems): Config {
   const file = problems.validate(configSchema, input);
   const sites = file.sites.map(canonicalSite);
@@ -52,8 +63,14 @@ export function validateConfig(input: unknown, folder: string, problems: Problem
   return { ...file, node, sites, folder, problems };
 }
 
-function canonicalSite(site: SiteEntry): SiteConfig {
-  const domains = site.domains.map((domain) => domain.replace(/[^*]+/, (host) => hostOf(host) ?? host));
+export function canonicalDomain(domain: string): string {
+  return domain.replace(/[^*]+/, (host) =>
+    host.includes(":") && !host.startsWith("[") ? host : (hostOf(host) ?? host),
+  );
+}
+
+export function canonicalSite(site: SiteEntry): SiteConfig {
+  const domains = site.domains.map(canonicalDomain);
   const routes = site.routes.map((route) => ({
     ...route,
     path: configuredPath(route.path, site.merge_slashes),
@@ -71,12 +88,22 @@ function onlyOnce(problems: Problems, complaint: (key: string) => string): (key:
   };
 }
 
-function checkAddresses({ listen, admin, cluster }: ConfigFile, problems: Problems): void {
+function checkAddresses({ listen, admin, cluster, sites }: ConfigFile, problems: Problems): void {
   const claim = onlyOnce(problems, (address) => `another listener has ${address} too; give each its own port`);
-  const listeners = { "listen.http": listen.http, "admin.listen": admin.listen, "cluster.listen": cluster?.listen };
+  const listeners = {
+    "listen.http": listen.http,
+    "listen.https": listen.https,
+    "admin.listen": admin.listen,
+    "cluster.listen": cluster?.listen,
+  };
   for (const [setting, address] of Object.entries(listeners)) {
     if (address !== undefined && !address.endsWith(":0")) claim(address, setting.split("."));
   }
+  const secured = sites.findIndex(({ tls }) => tls);
+  if (secured >= 0 && listen.https === undefined)
+    problems.error(["sites", secured, "tls"], "needs listen.https, such as 0.0.0.0:443");
+  if (secured < 0 && listen.https !== undefined)
+    problems.warn(["listen", "https"], "no site has tls, so no handshake can succeed");
   if (cluster && cluster.advertise === undefined && /^(0\.0\.0\.0|\[::\])?:/.test(cluster.listen)) {
     problems.warn(["cluster"], "without advertise, this node can dial other nodes but they cannot dial it");
   }
@@ -94,7 +121,10 @@ function checkSites(sites: SiteConfig[], problems: Problems): void {
     for (const [name, flare] of Object.entries(site.flares)) {
       if (!routed.has(name)) problems.warn([...at, "flares", name], "no route names this flare, so it never runs");
       for (const secret of flare.allowed_secrets.filter((allowed) => !Object.hasOwn(site.secrets, allowed))) {
-        problems.warn([...at, "flares", name, "allowed_secrets"], `the site has no secret "${secret}"`);
+        problems.warn(
+          [...at, "flares", name, "allowed_secrets"],
+          `the file gives the site no secret "${secret}", so it must be deployed`,
+        );
       }
     }
   });

@@ -10,6 +10,7 @@ const MIB = 1024 * KIB;
 const DAY_MS = 86_400_000;
 /** The most that a 32-bit memory can address. */
 export const MAX_MEMORY_MB = 4095;
+export const MAX_VALUE_BYTES = 4 * MIB;
 
 function text(description: string) {
   return v.pipe(v.string(), v.nonEmpty("must not be empty"), v.description(description));
@@ -40,10 +41,10 @@ function name(description: string) {
   return v.pipe(v.string(), v.regex(/^[\w.:*[\]-]{1,253}$/, requirement), v.description(description));
 }
 
-function address(fallback: string, description: string) {
+function address(description: string) {
   const requirement = "must be host:port, such as 127.0.0.1:8080, 0.0.0.0:80 or '[::]:80'";
   const valid = (input: string): boolean => parseListenAddress(input) !== undefined;
-  return v.optional(v.pipe(v.string(requirement), v.description(description), v.check(valid, requirement)), fallback);
+  return v.pipe(v.string(requirement), v.description(description), v.check(valid, requirement));
 }
 
 function isOriginUrl(input: string): boolean {
@@ -135,14 +136,14 @@ const secret = v.pipe(
 function store(maxValueBytes: number) {
   return v.optional(
     v.strictObject({
-      max_value_bytes: count(maxValueBytes, [1, 4 * MIB], "The largest value."),
+      max_value_bytes: count(maxValueBytes, [1, MAX_VALUE_BYTES], "The largest value."),
       quota_bytes: count(1024 * MIB, [1, Number.MAX_SAFE_INTEGER], "All keys and values, plus 64 bytes for each key."),
     }),
     {},
   );
 }
 
-const site = v.strictObject({
+export const siteSchema = v.strictObject({
   name: v.optional(name("The namespace of the site's spark, plasma and secrets. Default: its first domain.")),
   domains: v.pipe(
     v.array(
@@ -159,6 +160,13 @@ const site = v.strictObject({
     v.description('Host names, wildcards such as "*.shop.example", or "*" for any host.'),
   ),
   origin: origin("Where requests go that no flare answers."),
+  tls: v.optional(
+    v.strictObject({
+      cert: text("Path of the certificate in PEM form, followed by its chain."),
+      key: text("Path of its private key in PEM form."),
+      redirect_http: flag(false, "Answers plain HTTP with a redirect to HTTPS."),
+    }),
+  ),
   preserve_host: flag(true, "Sends the client's Host header to the origin, in place of the origin's own name."),
   merge_slashes: flag(true, "Merges repeated slashes in paths."),
   origin_timeouts: v.optional(
@@ -181,6 +189,7 @@ export const configSchema = v.strictObject({
     v.strictObject({
       name: v.optional(name("The name of this node. Default: the host name.")),
       data_dir: v.optional(text("Where spark and plasma are stored."), "./data"),
+      secret_key: v.optional(secret),
       drain_ms: count(10_000, [0, DAY_MS], "How long a stopping node waits for requests under way."),
       worker_idle_ms: count(300_000, [1, DAY_MS], "A flare's Worker is retired after this long without work."),
     }),
@@ -188,7 +197,8 @@ export const configSchema = v.strictObject({
   ),
   listen: v.optional(
     v.strictObject({
-      http: address("127.0.0.1:8080", "The address that serves the sites."),
+      http: v.optional(address("The address that serves the sites."), "127.0.0.1:8080"),
+      https: v.optional(address("The address that serves, over TLS, the sites that have tls.")),
       trusted_proxies: list(
         textWhere(
           (input) => ipaddr.isValidCIDR(input) || (/[.:]/.test(input) && ipaddr.isValid(input)),
@@ -199,10 +209,13 @@ export const configSchema = v.strictObject({
     }),
     {},
   ),
-  admin: v.optional(v.strictObject({ listen: address("127.0.0.1:9080", "The address of the admin listener.") }), {}),
+  admin: v.optional(
+    v.strictObject({ listen: v.optional(address("The address of the admin listener."), "127.0.0.1:9080") }),
+    {},
+  ),
   cluster: v.optional(
     v.strictObject({
-      listen: address("0.0.0.0:7946", "The address that other nodes connect to."),
+      listen: v.optional(address("The address that other nodes connect to."), "0.0.0.0:7946"),
       advertise: v.optional(
         textWhere(
           (input) => /^(?!0\.0\.0\.0:|\[::\]:|:).*:(?!0$)\d+$/.test(input) && parseListenAddress(input) !== undefined,
@@ -219,12 +232,12 @@ export const configSchema = v.strictObject({
     }),
     {},
   ),
-  sites: list(site),
+  sites: list(siteSchema),
 });
 
 /** `node.yaml` as written, with defaults filled in. */
 export type ConfigFile = v.InferOutput<typeof configSchema>;
-export type SiteEntry = v.InferOutput<typeof site>;
+export type SiteEntry = v.InferOutput<typeof siteSchema>;
 export type SecretSource = v.InferOutput<typeof secret>;
 export type FlareConfig = v.InferOutput<typeof flare>;
 export type RouteConfig = v.InferOutput<typeof route>;

@@ -4,7 +4,7 @@ import { UsageError } from "../errors.ts";
 import { decodeText, readBoundedFile } from "./files.ts";
 import type { SecretSource } from "./schema.ts";
 
-const MAX_SECRET_BYTES = 64 * 1024;
+export const MAX_SECRET_BYTES = 64 * 1024;
 
 export async function readSecret({ env, file, value }: SecretSource, folder: string): Promise<Uint8Array> {
   if (file !== undefined) {

@@ -3,8 +3,10 @@ import type { Flare } from "../guest/protocol.ts";
 import type { FlareRunner } from "../guest/runner.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader, omitHeaders } from "../http/headers.ts";
-import { type Body, discardBody, type EdgeRequest, type EdgeResponse, type StreamBody } from "../http/message.ts";
+import { type Body, discardBody, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
+import { traceHeaders } from "../http/tracing.ts";
 import type { Forwarding } from "./forwarding.ts";
+import { readBody } from "./read-body.ts";
 import { LARGE_BODY_BYTES } from "./respond.ts";
 
 /** Headers that describe the origin's body, and are wrong for one that replaces it. */
@@ -22,14 +24,16 @@ function isFlaronHeader(name: string): boolean {
 /** The request as `flare` may see it. */
 export function requestHead(request: EdgeRequest, { module, grants }: Flare, forwarding: Forwarding): RequestHead {
   const url = `${forwarding.schemeOf(request)}://${request.authority}${request.path}${request.query}`;
-  if (!module.needs.has("headers")) return { method: request.method, url, headers: undefined };
+  const { id, method } = request;
+  const trace = module.needs.has("fetch") ? traceHeaders(request.headers) : undefined;
+  if (!module.needs.has("headers")) return { id, method, url, trace, headers: undefined };
   const all = ["host", request.authority, ...forwarding.headersOf(request)];
   for (const name of ["content-length", "upgrade"]) {
     const value = getHeader(request.headers, name);
     if (value !== undefined) all.push(name, value);
   }
   const isHidden = (name: string): boolean => name === "authorization" || name === "cookie" || isFlaronHeader(name);
-  return { method: request.method, url, headers: grants.requires_raw_auth ? all : omitHeaders(all, isHidden) };
+  return { id, method, url, trace, headers: grants.requires_raw_auth ? all : omitHeaders(all, isHidden) };
 }
 
 /** Runs a flare's HTTP handler and carries out its action. */
@@ -46,14 +50,21 @@ export async function serveFlare(
   try {
     if (runner.flare.grants.requires_body && body !== undefined && "stream" in body) {
       runner.checkQueue();
-      body = await readBody(body, runner, (bytes) => {
-        heldBytes += bytes;
-        return runner.countBuffered(bytes);
+      const { body_bytes, timeout_ms } = runner.flare.grants.limits;
+      body = await readBody(body, {
+        maxBytes: body_bytes,
+        timeoutMs: timeout_ms,
+        tooLarge: `the request body is over ${body_bytes} bytes (limits.body_bytes)`,
+        late: `the request body took over ${timeout_ms} ms (limits.timeout_ms)`,
+        hold(bytes) {
+          heldBytes += bytes;
+          return runner.countBuffered(bytes) ? undefined : holdsTooMuch();
+        },
       });
     }
-    const { method, url, headers } = requestHead(request, runner.flare, forwarding);
+    const { id, method, url, headers, trace } = requestHead(request, runner.flare, forwarding);
     const visible = runner.flare.grants.requires_body && body instanceof Uint8Array ? body : undefined;
-    outcome = await runner.run({ kind: "http", method, url, headers, body: visible });
+    outcome = await runner.run({ kind: "http", id, method, url, headers, trace, body: visible });
     if (outcome.body && outcome.body.length >= LARGE_BODY_BYTES) holdUntilSent(request, runner, outcome.body.length);
     if (outcome.action === "respond") {
       return { status: outcome.status ?? 200, headers: outcome.headers, body: outcome.body };
@@ -88,41 +99,4 @@ function overlay(response: EdgeResponse, { status, headers, body }: HttpOutcome)
     headers: [...omitHeaders(response.headers, isReplaced), ...headers],
     body: body ?? response.body,
   };
-}
-
-function readBody(
-  { stream, length }: StreamBody,
-  runner: FlareRunner,
-  hold: (bytes: number) => boolean,
-): Promise<Uint8Array> {
-  const { body_bytes, timeout_ms } = runner.flare.grants.limits;
-  const tooLarge = (): EdgeError =>
-    new EdgeError("body-too-large", `the request body is over ${body_bytes} bytes (limits.body_bytes)`);
-  if (length !== undefined && length > body_bytes) throw tooLarge();
-
-  const { promise, resolve, reject } = Promise.withResolvers<Uint8Array>();
-  // One buffer, since a list of tiny chunks would take many times their size.
-  let buffer = new Uint8Array(0);
-  let total = 0;
-  const stop = (error: EdgeError): void => {
-    stream.off("data", collect).off("end", finish);
-    reject(error);
-  };
-  const collect = (chunk: Uint8Array): void => {
-    const end = total + chunk.length;
-    if (end > body_bytes) stop(tooLarge());
-    else if (!hold(chunk.length)) stop(holdsTooMuch());
-    else {
-      if (end > buffer.length) buffer = new Uint8Array(buffer.buffer.transfer(Math.min(2 * end, length ?? body_bytes)));
-      buffer.set(chunk, total);
-      total = end;
-    }
-  };
-  const finish = (): void => resolve(total === buffer.length ? buffer : buffer.slice(0, total));
-  const late = (): void =>
-    stop(new EdgeError("request-timeout", `the request body took over ${timeout_ms} ms (limits.timeout_ms)`));
-  const timer = setTimeout(late, timeout_ms);
-  stream.on("data", collect).on("end", finish);
-  stream.on("close", () => stop(new EdgeError("client-closed", "the client left while sending its body")));
-  return promise.finally(() => clearTimeout(timer));
 }

@@ -117,7 +117,11 @@ class FlareSocket implements FlareConnection {
       if (close !== undefined) this.close(close);
     } catch (error) {
       const code = error instanceof EdgeError ? error.code : "internal";
-      this.runner.log.throttled(code, "error", messageOf(error), { error: code, event: event.kind });
+      this.runner.log.throttled(code, "error", messageOf(error), {
+        error: code,
+        event: event.kind,
+        request_id: this.head.id,
+      });
       this.close(Close.internalError, code);
     }
   }

@@ -35,18 +35,31 @@ export class Forwarding {
     const chain = trusted ? getHeader(received, "x-forwarded-for") : undefined;
     const headers = omitHeaders(
       received,
-      (name) => name === "host" || (trusted ? name === "x-forwarded-for" : claimsForwarding(name)),
+      (name) =>
+        name === "host" || name === "x-request-id" || (trusted ? name === "x-forwarded-for" : claimsForwarding(name)),
     );
     const { address } = request.client;
+    headers.push("x-request-id", request.id);
     headers.push("x-forwarded-for", chain ? `${chain}, ${address}` : address);
     if (!trusted || !getHeader(headers, "x-forwarded-proto")) headers.push("x-forwarded-proto", request.scheme);
     if (!trusted || !getHeader(headers, "x-forwarded-host")) headers.push("x-forwarded-host", request.authority);
     return headers;
   }
 
+  /** The address of the last hop that is not a trusted proxy. */
+  clientOf(request: EdgeRequest): string {
+    const chain = this.isTrusted(request) ? (getHeader(request.headers, "x-forwarded-for")?.split(",") ?? []) : [];
+    const hops = chain.map((hop) => hop.trim());
+    return hops.findLast((hop) => !this.trusts(hop)) ?? hops[0] ?? request.client.address;
+  }
+
   private isTrusted({ client }: EdgeRequest): boolean {
-    if (this.trusted.length === 0 || !ipaddr.isValid(client.address)) return false;
-    const address = ipaddr.parse(client.address);
+    return this.trusted.length > 0 && this.trusts(client.address);
+  }
+
+  private trusts(text: string): boolean {
+    if (!ipaddr.isValid(text)) return false;
+    const address = ipaddr.parse(text);
     return this.trusted.some((range) => range[0].kind() === address.kind() && address.match(range));
   }
 }

@@ -2,7 +2,8 @@ import type { Config, SiteConfig } from "../config/load.ts";
 import type { RouteConfig } from "../config/schema.ts";
 import { messageOf } from "../errors.ts";
 import type { FlareRunner } from "../guest/runner.ts";
-import { EDGE_ERRORS, EdgeError } from "../http/edge-error.ts";
+import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
+import { getHeader } from "../http/headers.ts";
 import { hostOf } from "../http/host.ts";
 import { type EdgeRequest, type EdgeResponse, errorResponse } from "../http/message.ts";
 import { normalisePath } from "../http/path.ts";
@@ -11,6 +12,7 @@ import { type Next, requestHead, serveFlare } from "./flare-request.ts";
 import { Forwarding } from "./forwarding.ts";
 import type { OriginProxy } from "./origin.ts";
 import { HostTable, RouteTable } from "./router.ts";
+import type { SiteTraffic, Traffic } from "./traffic.ts";
 
 interface Route extends RouteConfig {
   serve: Next;
@@ -21,12 +23,16 @@ interface Site {
   routes: RouteTable<Route>;
   /** For requests that no route takes. */
   fallback: Next;
+  traffic: SiteTraffic;
 }
 
 /** What a gateway uses but does not own, because it outlives a reload. */
 export interface GatewayServices {
   proxy: OriginProxy;
+  traffic: Traffic;
   runnerOf(site: string, flare: string): FlareRunner;
+  /** The port of the HTTPS listener. */
+  httpsPort(): number;
   log: Logger;
 }
 
@@ -42,32 +48,41 @@ export class Gateway {
   ) {
     this.forwarding = new Forwarding(config.listen.trusted_proxies);
     this.logsAccess = config.log.access;
+    services.traffic.keepOnly(config.sites.map(({ name }) => name));
     const sites = config.sites.map((site) => this.buildSite(site));
     this.sites = new HostTable(sites.flatMap((site) => site.config.domains.map((domain) => [domain, site] as const)));
   }
 
   async handle(request: EdgeRequest): Promise<EdgeResponse> {
-    const startedAt = this.logsAccess ? performance.now() : 0;
+    const { log, traffic } = this.services;
+    const startedAt = performance.now();
     let site: Site | undefined;
     let route: Route | undefined;
     let response: EdgeResponse;
+    let code: EdgeErrorCode | undefined;
     try {
       site = this.findSite(request);
       const path = normalisePath(request.path, site.config.merge_slashes);
       if (path === undefined) throw new EdgeError("bad-request", "decoding the path would make a new escape");
       request.path = path;
       route = site.routes.find(request.method, path);
-      response = await (route?.serve ?? site.fallback)(request);
+      response = this.redirectToHttps(request, site) ?? (await (route?.serve ?? site.fallback)(request));
     } catch (error) {
-      const code = error instanceof EdgeError ? error.code : "internal";
+      code = error instanceof EdgeError ? error.code : "internal";
       response = errorResponse(code);
       const fields = { error: code, ...describe(request, site, route) };
-      this.services.log.throttled(code, EDGE_ERRORS[code][0] >= 500 ? "error" : "info", messageOf(error), fields);
+      log.throttled(code, EDGE_ERRORS[code][0] >= 500 ? "error" : "info", messageOf(error), fields);
     }
+    if (getHeader(response.headers, "x-request-id") === undefined) response.headers.push("x-request-id", request.id);
+    const ms = traffic.record(site?.traffic ?? traffic.of(""), startedAt, response.status, code);
     if (this.logsAccess) {
-      const ms = Math.round((performance.now() - startedAt) * 10) / 10;
-      const fields = { ...describe(request, site, route), status: response.status, ms, client: request.client.address };
-      this.services.log.info("request", fields);
+      log.info("request", {
+        ...describe(request, site, route),
+        status: response.status,
+        ms: Math.round(ms * 10) / 10,
+        client: this.forwarding.clientOf(request),
+        error: code,
+      });
     }
     return response;
   }
@@ -80,6 +95,15 @@ export class Gateway {
     return site;
   }
 
+  private redirectToHttps(request: EdgeRequest, { config }: Site): EdgeResponse | undefined {
+    if (!config.tls?.redirect_http || this.forwarding.schemeOf(request) === "https") return undefined;
+    // A certificate authority asks for these over HTTP, and a certificate that has run out must not stand in its way.
+    if (request.path.startsWith("/.well-known/acme-challenge/")) return undefined;
+    const port = this.services.httpsPort();
+    const location = `https://${hostOf(request.authority)}${port === 443 ? "" : `:${port}`}${request.path}${request.query}`;
+    return { status: 308, headers: ["location", location], body: undefined };
+  }
+
   private buildSite(config: SiteConfig): Site {
     const routes = config.routes.map((route): Route => {
       const origin = this.originHandler(config, route.origin ?? config.origin);
@@ -89,7 +113,7 @@ export class Gateway {
     const fallback: Next = config.origin
       ? this.originHandler(config, config.origin)
       : () => Promise.reject(new EdgeError("no-route", "no route takes the request, and the site has no origin"));
-    return { config, routes: new RouteTable(routes), fallback };
+    return { config, routes: new RouteTable(routes), fallback, traffic: this.services.traffic.of(config.name) };
   }
 
   private originHandler(site: SiteConfig, url: string | undefined): Next {
@@ -113,6 +137,14 @@ export class Gateway {
 }
 
 /** Leaves out the query, which may hold a token. */
-function describe({ method, authority, path }: EdgeRequest, site?: Site, route?: Route): LogFields {
-  return { method, host: authority, path, site: site?.config.name, route: route?.name, flare: route?.flare };
+function describe({ id, method, authority, path }: EdgeRequest, site?: Site, route?: Route): LogFields {
+  return {
+    method,
+    host: authority,
+    path,
+    site: site?.config.name,
+    route: route?.name,
+    flare: route?.flare,
+    request_id: id,
+  };
 }

@@ -1,12 +1,10 @@
 import { createServer, type IncomingMessage, type Server, type ServerOptions, type ServerResponse } from "node:http";
-import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
 import { codeOf, messageOf } from "../errors.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
-import { formatAddress, type ListenAddress, parseListenAddress } from "../http/host.ts";
-import { listenFailure } from "../http/listen-failure.ts";
 import { discardBody, type EdgeRequest, type EdgeResponse, errorResponse } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
+import { bind } from "./bind.ts";
 import { Pipeline } from "./pipeline.ts";
 import { readRequest } from "./read-request.ts";
 import { writeResponse, writeResponseToSocket } from "./respond.ts";
@@ -14,7 +12,6 @@ import { writeResponse, writeResponseToSocket } from "./respond.ts";
 /** Answers every request, failed ones too. */
 export type RequestHandler = (request: EdgeRequest) => Promise<EdgeResponse>;
 
-const BACKLOG = 4096;
 const IDLE_SWEEP_MS = 20;
 
 const SERVER_OPTIONS: ServerOptions = {
@@ -47,6 +44,7 @@ export class Listener {
   constructor(
     private readonly handler: RequestHandler,
     private readonly log: Logger,
+    private readonly scheme: EdgeRequest["scheme"],
   ) {
     this.server = createServer(SERVER_OPTIONS, (incoming, outgoing) => this.onRequest(incoming, outgoing));
     this.server.on("checkContinue", (incoming, outgoing) => {
@@ -68,23 +66,18 @@ export class Listener {
 
   /** Returns the address that it listens on. `setting` is what the operator would change. */
   listen(address: string, setting: string): Promise<string> {
-    const { host, port } = parseListenAddress(address) as ListenAddress;
-    return new Promise((resolve, reject) => {
-      this.server.on("error", (error) => {
-        if (!this.server.listening) reject(listenFailure(address, setting, error));
-        else this.log.throttled("accept", "error", "cannot accept a connection", { cause: messageOf(error) });
-      });
-      this.server.listen({ host, port, backlog: BACKLOG }, () => {
-        const bound = this.server.address() as AddressInfo;
-        resolve(formatAddress({ host: bound.address, port: bound.port }));
-      });
-    });
+    return bind(this.server, address, setting, this.log);
+  }
+
+  /** Serves a connection that another listener has accepted. */
+  adopt(socket: Duplex): void {
+    this.server.emit("connection", socket);
   }
 
   /** Stops accepting, and settles when the last connection has ended. */
   async close(): Promise<void> {
-    if (!this.server.listening) return;
     this.closing = true;
+    if (!this.server.listening) return;
     const sweep = setInterval(() => this.server.closeIdleConnections(), IDLE_SWEEP_MS);
     await new Promise((resolve) => this.server.close(resolve));
     clearInterval(sweep);
@@ -119,7 +112,7 @@ export class Listener {
     websocket: boolean,
   ): Promise<EdgeResponse> {
     try {
-      return this.handler(readRequest(incoming, outgoing, websocket));
+      return this.handler(readRequest(incoming, outgoing, this.scheme, websocket));
     } catch (error) {
       if (!(error instanceof EdgeError)) return Promise.reject(error);
       this.log.throttled(error.code, "info", error.message, { error: error.code });

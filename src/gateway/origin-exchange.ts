@@ -1,6 +1,6 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
 import type { Socket } from "node:net";
-import { type Duplex, Readable } from "node:stream";
+import { Readable } from "node:stream";
 import type { SiteConfig } from "../config/load.ts";
 import { messageOf } from "../errors.ts";
 import { type HttpClient, isSafeToRetry } from "../http/client.ts";
@@ -9,7 +9,7 @@ import { endToEndHeaders, getHeader, type HeaderList } from "../http/headers.ts"
 import { discardRest, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
 import { readOnAfterFailedWrite } from "../platform/http-quirks.ts";
 import type { Logger } from "../telemetry/log.ts";
-import { tunnelResponse } from "./tunnel.ts";
+import { type GoAway, tunnelResponse } from "./tunnel.ts";
 
 export interface Origin {
   url: URL;
@@ -19,7 +19,7 @@ export interface Origin {
 
 interface Proxy {
   client: HttpClient;
-  tunnels: Set<Duplex>;
+  tunnels: Set<GoAway>;
   log: Logger;
 }
 

@@ -1,11 +1,10 @@
-import type { Duplex } from "node:stream";
 import { HttpClient } from "../http/client.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader, type HeaderList, omitHeaders } from "../http/headers.ts";
 import { bodyLength, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { type Origin, OriginExchange } from "./origin-exchange.ts";
-import { UPGRADE_HEADERS } from "./tunnel.ts";
+import { type GoAway, UPGRADE_HEADERS } from "./tunnel.ts";
 
 const MAX_IDLE_CONNECTIONS = 256;
 /** A request that has passed edged this often is going in circles (RFC 8586). */
@@ -14,8 +13,8 @@ const MAX_PASSES = 8;
 /** The streaming reverse proxy. Its connections outlive any one configuration. */
 export class OriginProxy {
   readonly client = new HttpClient(MAX_IDLE_CONNECTIONS);
-  /** Both ends of every proxied WebSocket. */
-  readonly tunnels = new Set<Duplex>();
+  /** Both directions of every proxied WebSocket. */
+  readonly tunnels = new Set<GoAway>();
 
   constructor(readonly log: Logger) {}
 
@@ -27,9 +26,8 @@ export class OriginProxy {
     return new OriginExchange(this, request, outgoingHeaders(request, headers, origin), origin).response;
   }
 
-  /** Tunnels carry bytes, not frames, so they end with no close frame. */
   closeTunnels(): void {
-    for (const socket of this.tunnels) socket.destroy();
+    for (const goAway of this.tunnels) goAway();
   }
 
   close(): void {

@@ -10,6 +10,8 @@ const MAX_WAITING = 256;
  */
 export class Pipeline {
   private static readonly ofSocket = new WeakMap<Duplex, Pipeline>();
+  requests = 0;
+  upgraded = false;
   private last: ServerResponse | undefined;
   private waiting = 0;
 
@@ -33,6 +35,8 @@ export class Pipeline {
   enqueue(response: ServerResponse | undefined, serve: () => void): void {
     const before = this.busy ? this.last : undefined;
     this.last = response;
+    this.requests++;
+    this.upgraded = response === undefined;
     if (!before) serve();
     else if (++this.waiting > MAX_WAITING) this.socket.destroy();
     else {

@@ -2,6 +2,7 @@ import type { IncomingMessage } from "node:http";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader } from "../http/headers.ts";
 import type { Client, EdgeRequest } from "../http/message.ts";
+import { requestIdOf } from "../http/tracing.ts";
 
 /** A response, or the socket of an upgrade. */
 interface Closable {
@@ -18,7 +19,7 @@ class HttpClientSide implements Client {
   ) {}
 
   get address(): string {
-    return this.incoming.socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, "") ?? "unknown";
+    return addressOf(this.incoming.socket);
   }
 
   onEnd(listener: (complete: boolean) => void): void {
@@ -27,8 +28,25 @@ class HttpClientSide implements Client {
   }
 }
 
+export function addressOf(socket: { remoteAddress?: string | undefined } | undefined): string {
+  return socket?.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, "") ?? "unknown";
+}
+
+export function splitTarget(target: string): Pick<EdgeRequest, "path" | "query"> {
+  if (target.includes("#")) throw new EdgeError("bad-request", "the request target has a fragment");
+  const queryStart = target.indexOf("?");
+  return queryStart < 0
+    ? { path: target, query: "" }
+    : { path: target.slice(0, queryStart), query: target.slice(queryStart) };
+}
+
 /** Throws `bad-request` for what the HTTP parser lets through but edged does not. */
-export function readRequest(incoming: IncomingMessage, outgoing: Closable, websocket: boolean): EdgeRequest {
+export function readRequest(
+  incoming: IncomingMessage,
+  outgoing: Closable,
+  scheme: EdgeRequest["scheme"],
+  websocket: boolean,
+): EdgeRequest {
   const headers = incoming.rawHeaders;
   let target = incoming.url ?? "";
   // Two Host lines are joined with a comma, which no valid authority has.
@@ -40,20 +58,20 @@ export function readRequest(incoming: IncomingMessage, outgoing: Closable, webso
     if (!absolute) throw new EdgeError("bad-request", "the request target is not a path");
     [authority, target] = [absolute[1] as string, `/${absolute[2]}`];
   }
-  if (target.includes("#")) throw new EdgeError("bad-request", "the request target has a fragment");
 
   const coding = getHeader(headers, "transfer-encoding")?.toLowerCase();
   if (coding !== undefined && coding !== "chunked") throw new EdgeError("bad-request", "an unknown transfer coding");
   const length = coding ? undefined : Number(getHeader(headers, "content-length") ?? 0);
   if (websocket && length !== 0) throw new EdgeError("bad-request", "a WebSocket handshake has a body");
 
-  const queryStart = target.indexOf("?");
+  const { path, query } = splitTarget(target);
   return {
+    id: requestIdOf(headers),
     method: incoming.method ?? "GET",
-    scheme: "http",
+    scheme,
     authority: authority ?? "",
-    path: queryStart < 0 ? target : target.slice(0, queryStart),
-    query: queryStart < 0 ? "" : target.slice(queryStart),
+    path,
+    query,
     headers,
     body: length === 0 ? undefined : { stream: incoming, length },
     websocket,

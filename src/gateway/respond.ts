@@ -7,13 +7,13 @@ import { bodyLength, discardBody, discardRest, type EdgeResponse } from "../http
 /** A smaller body fits the kernel's socket buffer, so no slow reader can make the node hold it. */
 export const LARGE_BODY_BYTES = 64 * 1024;
 /** How long a client may read nothing of a body that the node holds in memory. */
-const STALLED_READER_MS = 60_000;
+export const STALLED_READER_MS = 60_000;
 
-function hasNoBody(status: number): boolean {
+export function hasNoBody(status: number): boolean {
   return status === 204 || status === 304;
 }
 
-function framedHeaders({ status, headers, body }: EdgeResponse, close: boolean): HeaderList {
+export function framedHeaders({ status, headers, body }: EdgeResponse, close: boolean): HeaderList {
   const length = bodyLength(body);
   const framed = length === undefined || hasNoBody(status) ? [...headers] : [...headers, "content-length", `${length}`];
   if (close) framed.push("connection", "close");

@@ -1,25 +1,25 @@
 import type { Duplex } from "node:stream";
 import type { HeaderList } from "../http/headers.ts";
 import type { EdgeResponse } from "../http/message.ts";
+import { FrameTracker, GOING_AWAY } from "./frame-tracker.ts";
 import { encodeHead } from "./respond.ts";
 
 export const UPGRADE_HEADERS: readonly string[] = ["connection", "upgrade", "upgrade", "websocket"];
 
-/** How long what is still on its way, such as a close frame, has to go out once the other end has closed. */
+/** How long what is still on its way, such as a close frame, has to go out once the tunnel is ending. */
 const FLUSH_MS = 2000;
 
-/** The origin's acceptance of a WebSocket. `early` is what it has sent since. Both ends are kept in `open`. */
+/** Ends one direction of a tunnel with a close frame, as soon as that would not land inside another frame. */
+export type GoAway = () => void;
+
+/** The origin's acceptance of a WebSocket. `early` is what it has sent since. Both directions are kept in `open`. */
 export function tunnelResponse(
   headers: HeaderList,
   upstream: Duplex,
   early: Uint8Array,
-  open: Set<Duplex>,
+  open: Set<GoAway>,
 ): EdgeResponse {
-  const track = (socket: Duplex): void => {
-    open.add(socket);
-    socket.on("error", () => socket.destroy()).on("close", () => open.delete(socket));
-  };
-  track(upstream);
+  upstream.on("error", () => upstream.destroy());
   const response: EdgeResponse = {
     status: 101,
     headers,
@@ -27,20 +27,45 @@ export function tunnelResponse(
     body: { stream: upstream, length: undefined },
     upgrade(downstream, head) {
       if (upstream.destroyed) return void downstream.destroy();
-      track(downstream);
       downstream.write(encodeHead(101, [...UPGRADE_HEADERS, ...response.headers]));
-      if (early.length > 0) downstream.write(early);
-      if (head.length > 0) upstream.write(head);
-      upstream.on("close", () => closeSoon(downstream));
-      downstream.on("close", () => closeSoon(upstream));
-      upstream.pipe(downstream).pipe(upstream);
+      carry(upstream, downstream, early, GOING_AWAY.toClient, open);
+      carry(downstream, upstream, head, GOING_AWAY.toServer, open);
     },
   };
   return response;
 }
 
-function closeSoon(socket: Duplex): void {
-  if (socket.destroyed) return;
-  const timer = setTimeout(() => socket.destroy(), FLUSH_MS);
-  socket.once("close", () => clearTimeout(timer)).end(() => socket.destroy());
+function carry(source: Duplex, target: Duplex, first: Uint8Array, closeFrame: Uint8Array, open: Set<GoAway>): void {
+  const frames = new FrameTracker();
+  let closing = false;
+  const forward = (chunk: Uint8Array): void => {
+    if (!target.writable) return;
+    const passed = frames.pass(chunk, closing);
+    if (passed > 0 && !target.write(chunk.subarray(0, passed))) source.pause();
+    if (closing && frames.betweenFrames) target.end(closeFrame);
+  };
+  let deadline: ReturnType<typeof setTimeout> | undefined;
+  const endSoon = (): void => {
+    deadline ??= setTimeout(() => target.destroy(), FLUSH_MS);
+  };
+  const goAway: GoAway = () => {
+    closing = true;
+    endSoon();
+    forward(new Uint8Array(0));
+  };
+  open.add(goAway);
+  target.on("drain", () => source.resume()).on("finish", () => source.resume());
+  target.once("close", () => {
+    clearTimeout(deadline);
+    open.delete(goAway);
+  });
+  for (const event of ["end", "close"]) {
+    source.once(event, () => {
+      if (target.destroyed) return;
+      endSoon();
+      target.end();
+    });
+  }
+  forward(first);
+  source.on("data", forward).resume();
 }

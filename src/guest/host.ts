@@ -5,6 +5,7 @@ import { ABIS } from "../abi/registry.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import { threadCpuMs } from "../sandbox/budget.ts";
 import type { Peers } from "../stores/peers.ts";
 import type { StoreSession } from "../stores/session.ts";
 import { Logger } from "../telemetry/log.ts";
@@ -14,7 +15,7 @@ import type { Command, Flare, Job, Reply, Report, Setup } from "./protocol.ts";
 const TURN_MS = 2;
 
 function emptyReport(): Report {
-  return { replies: [], logs: [], stopped: false };
+  return { replies: [], logs: [], stopped: false, cpuMs: 0 };
 }
 
 /** The inside of a guest's Worker. It runs jobs in order; one that suspends lets the next begin. */
@@ -98,7 +99,8 @@ export class GuestHost {
     if (this.program instanceof EdgeError) return void this.fail(id, this.program);
     if (isExpired()) return void this.fail(id, new EdgeError("guest-timeout", "it expired in the queue"));
 
-    const { call, run } = this.program(event, isExpired);
+    if (event.kind === "start") return void this.warmUp(id, this.program);
+    const { call, run } = this.program.execute(event, isExpired);
     let suspended = false;
     let outcome: Outcome | Promise<Outcome>;
     try {
@@ -121,6 +123,15 @@ export class GuestHost {
         if (this.queue.length > 0) void this.pump();
       });
     return suspended ? undefined : finished;
+  }
+
+  private warmUp(id: number, program: Program): void {
+    try {
+      program.warmUp();
+      this.reply({ id, outcome: { frames: [], close: undefined } });
+    } catch (error) {
+      this.fail(id, error);
+    }
   }
 
   /** The output gate: a reply leaves only once the writes that its invocation made or saw are on the disk. */
@@ -152,6 +163,7 @@ export class GuestHost {
 
   private flush(): void {
     if (!this.report) return;
+    this.report.cpuMs = threadCpuMs();
     this.send(this.report);
     this.report = undefined;
   }

@@ -1,6 +1,6 @@
-import { Buffer } from "node:buffer";
 import { type Abi, groupOf, type Handlers, type Need } from "../abi/abi.ts";
 import { ABIS } from "../abi/registry.ts";
+import { sha256Hex } from "../bytes.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { readBoundedFile } from "../config/files.ts";
 import { nearest } from "../config/suggest.ts";
@@ -10,7 +10,7 @@ import { WasmError } from "../wasm/binary.ts";
 import { type Instrumented, instrument } from "../wasm/instrument.ts";
 import { checkPreamble, decodeModule, type Import, PAGE_BYTES } from "../wasm/module.ts";
 
-const MAX_MODULE_BYTES = 64 * 1024 * 1024;
+export const MAX_MODULE_BYTES = 64 * 1024 * 1024;
 const MAX_REPORTED_IMPORTS = 10;
 
 /** A module that has been checked against its ABI and rewritten for the sandbox. Plain data. */
@@ -26,16 +26,24 @@ export interface GuestModule extends Instrumented {
 }
 
 export async function loadModule(path: string, memoryMb: number): Promise<GuestModule> {
-  const bytes = await readBoundedFile(path, MAX_MODULE_BYTES);
+  return prepareModule(await readBoundedFile(path, MAX_MODULE_BYTES), memoryMb, path);
+}
+
+/** Throws a `UsageError` that calls the module `label`. */
+export async function prepareModule(
+  bytes: Uint8Array<ArrayBuffer>,
+  memoryMb: number,
+  label: string,
+): Promise<GuestModule> {
   try {
-    return await prepareModule(bytes, memoryMb);
+    return await checkAndRewrite(bytes, memoryMb);
   } catch (error) {
     if (!(error instanceof WasmError)) throw error;
-    throw new UsageError(`cannot load ${path}: ${printable(error.message)}`);
+    throw new UsageError(`cannot load ${label}: ${printable(error.message)}`);
   }
 }
 
-async function prepareModule(bytes: Uint8Array<ArrayBuffer>, memoryMb: number): Promise<GuestModule> {
+async function checkAndRewrite(bytes: Uint8Array<ArrayBuffer>, memoryMb: number): Promise<GuestModule> {
   checkPreamble(bytes);
   await compile(bytes, "it is not valid WebAssembly, perhaps because it was cut short");
   const module = decodeModule(bytes);
@@ -50,7 +58,7 @@ async function prepareModule(bytes: Uint8Array<ArrayBuffer>, memoryMb: number): 
   return {
     ...instrumented,
     abi: abi.name,
-    sha256: Buffer.from(await crypto.subtle.digest("SHA-256", bytes)).toString("hex"),
+    sha256: await sha256Hex(bytes),
     fileBytes: bytes.length,
     initialMemoryBytes: (module.memory?.min ?? 0) * PAGE_BYTES,
     imports: module.imports,

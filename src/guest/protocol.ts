@@ -27,7 +27,8 @@ export interface Setup {
 
 export interface Job {
   id: number;
-  event: GuestEvent;
+  /** `start` only initialises an instance, to see that it can be done. */
+  event: GuestEvent | { kind: "start" };
 }
 
 /** After `Setup`, each message is an array of these. `stop` is answered with a report that says `stopped`. */
@@ -39,4 +40,6 @@ export interface Report {
   replies: Reply[];
   logs: LogRecord[];
   stopped: boolean;
+  /** The CPU time of the Worker so far. */
+  cpuMs: number;
 }

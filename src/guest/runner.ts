@@ -3,7 +3,7 @@ import type { HttpEvent, HttpOutcome, Outcome, SocketEvent, SocketOutcome } from
 import { EdgeError } from "../http/edge-error.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { Flare } from "./protocol.ts";
-import { GuestThread, type ThreadServices } from "./thread.ts";
+import { GuestThread, newUsage, type ThreadServices, type Usage } from "./thread.ts";
 
 /** Request and response bodies that one flare holds at once, or `limits.body_bytes` where that is more. */
 const MAX_BUFFERED_BYTES = 128 * 1024 * 1024;
@@ -23,6 +23,7 @@ export interface FlareConnection {
 export class FlareRunner {
   readonly connections = new Set<FlareConnection>();
   readonly log: Logger;
+  readonly usage: Usage = newUsage();
   private thread: GuestThread | undefined;
   private idleTimer: ReturnType<typeof setInterval> | undefined;
   private used = false;
@@ -87,7 +88,7 @@ export class FlareRunner {
     if (performance.now() - this.diedAt < RESTART_DELAY_MS) {
       throw new EdgeError("guest-unavailable", "its Worker died a moment ago");
     }
-    const thread = new GuestThread(this.flare, { ...this.services, log: this.log });
+    const thread = new GuestThread(this.flare, { ...this.services, log: this.log }, this.usage);
     this.thread = thread;
     this.idleTimer = setInterval(() => {
       if (!this.used && thread.backlog === 0) void this.stopThread();

@@ -1,13 +1,14 @@
 import { setImmediate } from "node:timers";
 import { expose } from "comlink";
-import type { GuestEvent, Outcome } from "../abi/events.ts";
+import type { Outcome } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
-import { EdgeError } from "../http/edge-error.ts";
+import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
 import { startThread, type Thread } from "../platform/workers.ts";
 import type { Peers } from "../stores/peers.ts";
 import type { StoreConnection, StoreService } from "../stores/service.ts";
 import type { Logger } from "../telemetry/log.ts";
-import type { Command, Flare, Report, Setup } from "./protocol.ts";
+import { increment } from "../telemetry/metrics.ts";
+import type { Command, Flare, Job, Report, Setup } from "./protocol.ts";
 
 /** A Worker that has not given up on a job this long after its fetch and its wall time ended is stuck. */
 const STUCK_AFTER_MS = 10_000;
@@ -19,6 +20,17 @@ interface PendingJob {
   deadline: number;
   resolve(outcome: Outcome): void;
   reject(error: EdgeError): void;
+}
+
+/** What a flare has done since the node started. */
+export interface Usage {
+  invocations: number;
+  failures: Map<EdgeErrorCode, number>;
+  cpuMs: number;
+}
+
+export function newUsage(): Usage {
+  return { invocations: 0, failures: new Map(), cpuMs: 0 };
 }
 
 export interface ThreadServices {
@@ -40,12 +52,14 @@ export class GuestThread {
   private stores: StoreConnection | undefined;
   private timer: ReturnType<typeof setTimeout> | undefined;
   private lastId = 0;
+  private cpuMs = 0;
   private longestFetchMs = 0;
   private state: "running" | "draining" | "stopping" | "gone" = "running";
 
   constructor(
     private flare: Flare,
     private readonly services: ThreadServices,
+    private readonly usage: Usage,
   ) {
     ({ promise: this.ended, resolve: this.end } = Promise.withResolvers<string | undefined>());
     this.thread = startThread("guest", (reason) => this.terminate(`its Worker died: ${reason}`));
@@ -71,9 +85,10 @@ export class GuestThread {
     this.expire();
   }
 
-  run(event: GuestEvent): Promise<Outcome> {
+  run(event: Job["event"]): Promise<Outcome> {
     return new Promise((resolve, reject) => {
       const id = ++this.lastId;
+      this.usage.invocations++;
       const timeoutMs = this.flare.grants.limits.timeout_ms;
       this.pending.set(id, { deadline: performance.now() + timeoutMs, resolve, reject });
       this.timer ??= setTimeout(() => this.expire(), Math.min(timeoutMs, STUCK_AFTER_MS));
@@ -97,7 +112,8 @@ export class GuestThread {
     clearTimeout(this.timer);
     this.thread.stop();
     this.stores?.close();
-    for (const job of this.pending.values()) job.reject(new EdgeError("guest-unavailable", reason ?? "it has stopped"));
+    for (const [id, job] of this.pending)
+      this.fail(id, job, new EdgeError("guest-unavailable", reason ?? "it has stopped"));
     this.pending.clear();
     this.end(reason);
   }
@@ -132,16 +148,24 @@ export class GuestThread {
     this.outbox = [];
   }
 
-  private receive({ replies, logs, stopped }: Report): void {
+  private receive({ replies, logs, stopped, cpuMs }: Report): void {
+    this.usage.cpuMs += cpuMs - this.cpuMs;
+    this.cpuMs = cpuMs;
     for (const { level, message, fields, time } of logs) this.services.log.write(level, message, fields, time);
     for (const reply of replies) {
       const job = this.pending.get(reply.id);
       this.pending.delete(reply.id);
       if ("outcome" in reply) job?.resolve(reply.outcome);
-      else job?.reject(new EdgeError(reply.error, reply.cause));
+      else if (job) this.fail(reply.id, job, new EdgeError(reply.error, reply.cause));
     }
     if (stopped) this.terminate(undefined);
     else if (this.state === "draining") this.drain();
+  }
+
+  /** A job that has expired has failed already. */
+  private fail(id: number, job: PendingJob, error: EdgeError): void {
+    if (id > (this.expired[0] as number)) increment(this.usage.failures, error.code);
+    job.reject(error);
   }
 
   private expire(): void {
@@ -158,8 +182,8 @@ export class GuestThread {
         return;
       }
       if (id <= (this.expired[0] as number)) continue;
+      this.fail(id, job, new EdgeError("guest-timeout", `the guest took over ${timeout_ms} ms (limits.timeout_ms)`));
       this.expired[0] = id;
-      job.reject(new EdgeError("guest-timeout", `the guest took over ${timeout_ms} ms (limits.timeout_ms)`));
     }
     const delayMs = Math.min(nextCheckMs, timeout_ms);
     this.timer = this.pending.size > 0 ? setTimeout(() => this.expire(), delayMs) : undefined;

@@ -21,6 +21,8 @@ export interface Client {
 
 /** The one request model that routing, guests and the origin share. */
 export interface EdgeRequest {
+  /** In its log lines, in its response, and in the requests that it causes. */
+  id: string;
   method: string;
   scheme: "http" | "https";
   /** Host and port as the client sent them. */

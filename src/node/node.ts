@@ -1,103 +1,157 @@
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ensureAdminToken, localUrl, URL_FILE } from "../admin/access.ts";
+import type { NodeStatus } from "../admin/api.ts";
 import { adminHandler } from "../admin/app.ts";
-import type { NodeStatus } from "../admin/status.ts";
+import { Keyring } from "../catalog/keyring.ts";
+import { ModuleStore } from "../catalog/module-store.ts";
 import { ClusterService } from "../cluster/service.ts";
 import { clusterSettings } from "../cluster/settings.ts";
 import type { Config } from "../config/load.ts";
+import { messageOf } from "../errors.ts";
 import { Gateway } from "../gateway/gateway.ts";
 import { Listener } from "../gateway/listener.ts";
 import { OriginProxy } from "../gateway/origin.ts";
+import type { TlsListener } from "../gateway/tls-listener.ts";
+import { Traffic } from "../gateway/traffic.ts";
 import type { Unlock } from "../platform/file-lock.ts";
+import { notifySystemd } from "../platform/systemd.ts";
+import { Serial } from "../serial.ts";
+import { Deployments } from "../serving/deployments.ts";
+import { makePlan, type Plan } from "../serving/plan.ts";
+import { Runners } from "../serving/runners.ts";
+import { Backups } from "../stores/backups.ts";
 import { claimDataDirectory, writeAtomically } from "../stores/data-directory.ts";
 import { StoreService } from "../stores/service.ts";
 import { Logger } from "../telemetry/log.ts";
 import type { LogOutput } from "../telemetry/log-output.ts";
 import { VERSION } from "../version.ts";
-import type { Plan } from "./plan.ts";
-import { Runners } from "./runners.ts";
 
 /** Settings that a reload cannot change. */
-const FIXED_SETTINGS: Record<string, (config: Config) => unknown> = {
-  "node.name": ({ node }) => node.name,
-  "node.data_dir": ({ node }) => node.data_dir,
-  "listen.http": ({ listen }) => listen.http,
-  "admin.listen": ({ admin }) => admin.listen,
-  "cluster.listen": ({ cluster }) => cluster?.listen,
-  "cluster.advertise": ({ cluster }) => cluster?.advertise,
+const FIXED_SETTINGS: Record<string, (plan: Plan) => unknown> = {
+  "node.name": ({ config }) => config.node.name,
+  "node.data_dir": ({ config }) => config.node.data_dir,
+  "node.secret_key": ({ secretKey }) => secretKey?.join(),
+  "listen.http": ({ config }) => config.listen.http,
+  "listen.https": ({ config }) => config.listen.https,
+  "admin.listen": ({ config }) => config.admin.listen,
+  "cluster.listen": ({ config }) => config.cluster?.listen,
+  "cluster.advertise": ({ config }) => config.cluster?.advertise,
 };
 
 /** Even with `node.drain_ms` at 0, Workers get this long to close the database. */
 const MIN_DRAIN_MS = 100;
 
+export interface NodeSource {
+  readConfig(): Promise<Config>;
+  /** One module served without a configuration file, and so without an admin listener. */
+  standalone: boolean;
+}
+
 /** Assembles the parts of a running node, and starts, reloads and stops them. */
 export class EdgeNode {
   readonly log: Logger;
-  private readonly initial: Config;
+  private readonly about: NodeStatus["node"];
   private readonly stores: StoreService;
   private readonly cluster: ClusterService | undefined;
   private readonly runners: Runners;
   private readonly proxy: OriginProxy;
+  private readonly traffic = new Traffic();
+  private readonly reloads = new Serial();
   private readonly listener: Listener;
-  private readonly about: NodeStatus["node"];
+  private tlsListener: TlsListener | undefined;
   private admin: Listener | undefined;
-  private config: Config;
+  private deployments: Deployments | undefined;
+  private plan: Plan;
   private gateway: Gateway;
   private unlock: Unlock | undefined;
   private serving = false;
 
   constructor(
-    plan: Plan,
+    private readonly initial: Plan,
+    private readonly source: NodeSource,
     private readonly output: LogOutput,
   ) {
-    const { config } = plan;
+    const { config } = initial;
     this.log = new Logger(output.sink);
-    this.initial = this.config = config;
     this.about = {
       name: config.node.name,
       version: VERSION,
       started: new Date().toISOString(),
       http: null,
+      https: null,
       cluster: null,
     };
     this.proxy = new OriginProxy(this.log);
     this.stores = new StoreService(config.node.data_dir, this.log);
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
     this.runners = new Runners({ stores: this.stores, peers: this.cluster, log: this.log });
-    this.gateway = this.build(plan);
-    this.listener = new Listener((request) => this.gateway.handle(request), this.log);
+    this.plan = initial;
+    this.gateway = this.build(initial);
+    this.listener = new Listener((request) => this.gateway.handle(request), this.log, "http");
   }
 
-  /** `standalone` is one module served without a configuration file, and so without an admin listener. */
-  async start({ standalone }: { standalone: boolean }): Promise<void> {
-    const { about, config } = this;
-    this.unlock = await claimDataDirectory(config.node.data_dir, standalone ? "--data-dir" : undefined);
-    await this.stores.open();
+  async start(): Promise<void> {
+    const { about, log, stores, cluster, initial } = this;
+    const { standalone } = this.source;
+    const { node, listen, problems } = initial.config;
+    for (const warning of problems.warnings) log.warn(warning);
+    this.unlock = await claimDataDirectory(node.data_dir, standalone ? "--data-dir" : undefined);
+    await stores.open();
+
+    const [modules, keyring] = [new ModuleStore(node.data_dir), await Keyring.open(node.data_dir, initial.secretKey)];
+    const apply = (plan: Plan): void => {
+      this.gateway = this.build(plan);
+    };
+    this.deployments = new Deployments(initial, {
+      stores,
+      cluster,
+      runners: this.runners,
+      modules,
+      keyring,
+      log,
+      apply,
+    });
     // Before any request, since it sets the node's part of snowflake IDs.
-    about.cluster = (await this.cluster?.start()) ?? null;
-    const admin = standalone ? undefined : await this.startAdmin();
-    about.http = `http://${await this.listener.listen(config.listen.http, standalone ? "--listen" : "listen.http")}`;
+    about.cluster = (await cluster?.start(this.deployments)) ?? null;
+    await this.deployments.start();
+
+    const admin = standalone ? undefined : await this.startAdmin(this.deployments);
+    if (listen.https !== undefined) about.https = await this.startTls(listen.https);
+    about.http = `http://${await this.listener.listen(listen.http, standalone ? "--listen" : "listen.http")}`;
     this.serving = true;
     // Whatever the log level, since whoever started the node needs to learn its addresses.
-    const addresses = { http: about.http, admin, cluster: about.cluster ?? undefined };
+    const addresses = { http: about.http, https: about.https ?? undefined, admin, cluster: about.cluster ?? undefined };
     this.output.announce("serving", { ...addresses, node: about.name, version: VERSION });
+    await notifySystemd("READY=1");
   }
 
-  /** Requests under way finish on the configuration that they started with. */
-  reload(plan: Plan): void {
-    for (const [setting, read] of Object.entries(FIXED_SETTINGS)) {
-      if (read(plan.config) !== read(this.initial)) this.log.warn(`${setting} has changed, which takes a restart`);
-    }
-    this.config = plan.config;
-    this.gateway = this.build(plan);
-    this.log.info("reloaded");
+  /** Returns the warnings. Requests under way finish on the configuration that they started with. */
+  reload(): Promise<string[]> {
+    return this.reloads.coalesced(async () => {
+      try {
+        const plan = await makePlan(await this.source.readConfig());
+        await this.deployments?.rebase(plan);
+        const changed = Object.entries(FIXED_SETTINGS).filter(([, read]) => read(plan) !== read(this.initial));
+        const warnings = [
+          ...plan.config.problems.warnings,
+          ...changed.map(([key]) => `${key} has changed, which takes a restart`),
+        ];
+        for (const warning of warnings) this.log.warn(warning);
+        this.log.info("reloaded");
+        return warnings;
+      } catch (error) {
+        this.log.error("the reload failed, and the previous configuration keeps serving", { cause: messageOf(error) });
+        throw error;
+      }
+    });
   }
 
   /** Copes with a node that has started only in part. */
   async stop(): Promise<void> {
     this.serving = false;
-    const deadline = sleep(Math.max(this.config.node.drain_ms, MIN_DRAIN_MS), "late");
+    this.deployments?.stop();
+    const deadline = sleep(Math.max(this.plan.config.node.drain_ms, MIN_DRAIN_MS), "late");
     if ((await Promise.race([this.drain(), deadline])) === "late") {
       this.log.warn("requests were still under way after node.drain_ms, and are cut off");
     }
@@ -107,40 +161,52 @@ export class EdgeNode {
     this.unlock?.();
   }
 
-  private async startAdmin(): Promise<string> {
-    const { node, admin } = this.config;
-    const handler = adminHandler({
-      token: await ensureAdminToken(node.data_dir),
-      log: this.log,
-      cluster: this.cluster,
+  private async startTls(address: string): Promise<string> {
+    const { TlsListener } = await import("../gateway/tls-listener.ts");
+    this.tlsListener = new TlsListener((request) => this.gateway.handle(request), this.log);
+    this.tlsListener.use(this.plan.certificates);
+    return `https://${await this.tlsListener.listen(address)}`;
+  }
+
+  private async startAdmin(deployments: Deployments): Promise<string> {
+    const { about, log, output, traffic, stores, runners, cluster } = this;
+    const { node, admin } = this.initial.config;
+    const backups = new Backups(node.data_dir, stores);
+    await backups.discard();
+    const services = {
+      ...{ about, log, output, traffic, stores, backups, runners, deployments, cluster },
       isServing: () => this.serving,
-      status: () => this.status(),
-    });
-    this.admin = new Listener(handler, this.log);
+      plan: () => this.plan,
+      reload: () => this.reload(),
+    };
+    this.admin = new Listener(adminHandler(services, await ensureAdminToken(node.data_dir)), log, "http");
     const address = await this.admin.listen(admin.listen, "admin.listen");
     // A full disk must not keep the node from serving, and commands can still use the configured address.
     await writeAtomically(join(node.data_dir, URL_FILE), `${localUrl(address)}\n`).catch(() => undefined);
     return `http://${address}`;
   }
 
-  private async status(): Promise<NodeStatus> {
-    const members = (await this.cluster?.call((host) => host.status())) ?? [];
-    if (members.length === 0) members.push({ name: this.about.name, state: "alive", id: null, address: null });
-    return { node: this.about, members, flares: this.runners.status() };
-  }
-
   private async drain(): Promise<void> {
-    const closed = this.listener.close();
+    const closed = [this.listener.close(), this.tlsListener?.close(), notifySystemd("STOPPING=1")];
     this.proxy.closeTunnels();
-    await Promise.all([closed, this.runners.closeConnections()]);
+    await Promise.all([...closed, this.runners.closeConnections()]);
+    this.output.history.endFollowers();
     await Promise.all([this.runners.retire(), this.admin?.close()]);
   }
 
   private build(plan: Plan): Gateway {
+    if (plan.certificates !== this.plan.certificates) this.tlsListener?.use(plan.certificates);
+    this.plan = plan;
     this.output.level = plan.config.log.level;
-    for (const warning of plan.config.problems.warnings) this.log.warn(warning);
     this.runners.apply(plan);
-    const runnerOf = this.runners.get.bind(this.runners);
-    return new Gateway(plan.config, { proxy: this.proxy, runnerOf, log: this.log });
+    const { proxy, traffic, log, runners, about } = this;
+    const httpsPort = (): number => Number(about.https?.split(":").at(-1) ?? 443);
+    return new Gateway(plan.config, {
+      proxy,
+      traffic,
+      log,
+      httpsPort,
+      runnerOf: (site, flare) => runners.get(site, flare),
+    });
   }
 }

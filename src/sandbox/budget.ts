@@ -6,7 +6,7 @@ const MARK_LIFETIME_MS = 2;
 let markCpuMs = 0;
 let markedAt = Number.NEGATIVE_INFINITY;
 
-function threadCpuMs(): number {
+export function threadCpuMs(): number {
   const { user, system } = process.threadCpuUsage();
   return (user + system) / 1000;
 }

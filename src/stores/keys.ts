@@ -7,6 +7,8 @@ const TAGS: Record<StoreName, string> = { spark: "s", plasma: "p" };
 /** What each key counts toward its site's quota besides its own bytes and its value's. */
 const ENTRY_OVERHEAD_BYTES = 64;
 
+/** The plasma of deployments. No configured site can have this name, so no guest can reach it. */
+export const CATALOG_SITE = "~catalog";
 export const PLASMA_PREFIX = `${TAGS.plasma}/`;
 export const ID_LEASE_KEY = "m/id-lease";
 /** The time of the latest delete whose tombstone has been collected. */

@@ -6,3 +6,18 @@ export type PullResult =
 export interface Peers {
   pull(node: string, site: string, keys: string[]): Promise<PullResult>;
 }
+
+export type BlobKind = "module" | "key";
+
+/** What a member can say of a deployment. `revision` is empty when it serves no such thing. */
+export interface ServingState {
+  revision: string;
+  notes: string[];
+}
+
+/** What the front thread answers when other members ask. */
+export interface Offers {
+  /** Up to `length` bytes from `offset`, with the size of the whole. Null if this node does not have it. */
+  blob(kind: BlobKind, id: string, offset: number, length: number): Promise<{ size: number; bytes: Uint8Array } | null>;
+  serving(key: string): Promise<ServingState>;
+}

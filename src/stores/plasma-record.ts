@@ -71,6 +71,14 @@ export function valueBytes(value: PlasmaValue): number {
   return typeof value === "bigint" ? 8 : (value?.length ?? 0);
 }
 
+/** A counter reads as its total in eight little-endian bytes. */
+export function readableBytes(value: Uint8Array | bigint): Uint8Array {
+  if (typeof value !== "bigint") return value;
+  const total = new Uint8Array(8);
+  new DataView(total.buffer).setBigInt64(0, value, true);
+  return total;
+}
+
 export function latestTime({ register, shares }: PlasmaRecord): number {
   return shares.reduce((latest, share) => Math.max(latest, share.counted.time), register?.time ?? 0);
 }

@@ -1,19 +1,24 @@
 import { setImmediate } from "node:timers";
 import { expose } from "comlink";
 import { messageOf } from "../errors.ts";
+import { type Histogram, newHistogram, observe } from "../telemetry/metrics.ts";
+import { StoreBrowser } from "./browser.ts";
 import { HybridClock } from "./clock.ts";
-import { type Database, openDatabase } from "./database.ts";
+import { openDatabase } from "./database.ts";
+import { CATALOG_SITE, recordKey } from "./keys.ts";
 import type { CommitResult, PlasmaEntry, ReplicaWriter, WriteGroup } from "./protocol.ts";
 import { Snowflakes } from "./snowflake.ts";
 import { EXPIRY_BATCH, StoreWriter } from "./writer.ts";
 
+const CATALOG_PREFIX = recordKey("plasma", CATALOG_SITE, "");
 const EXPIRY_INTERVAL_MS = 1000;
 /** Deltas that the cluster Worker has not taken yet. Further ones reach other nodes by repair. */
 const MAX_UNREAD_DELTA_BYTES = 16 * 1024 * 1024;
 
 /** The store Worker. It commits what every guest's Worker has sent since its last commit in one transaction. */
-export class StoreServer {
-  private readonly database: Database;
+export class StoreServer extends StoreBrowser {
+  private readonly commits = newHistogram();
+  private failures = 0;
   private readonly writer: StoreWriter;
   private readonly snowflakes: Snowflakes;
   private readonly ports = new Map<number, MessagePort>();
@@ -26,8 +31,9 @@ export class StoreServer {
     directory: string,
     snowflakes: SharedArrayBuffer,
     private readonly warn: (message: string) => void,
+    private readonly onCatalogChange: () => void,
   ) {
-    this.database = openDatabase(directory, "write");
+    super(openDatabase(directory, "write"));
     this.writer = new StoreWriter(this.database, new HybridClock());
     this.snowflakes = new Snowflakes(snowflakes);
     this.snowflakes.resumeAfter(this.writer.idLease);
@@ -48,8 +54,15 @@ export class StoreServer {
       subscribe: (listener) => {
         this.subscriber = { id, listener, unread: 0 };
       },
-      absorb: (entries) => this.writer.absorb(entries),
-      forgetBefore: (timeMs, from) => this.writer.forgetBefore(timeMs, from),
+      absorb: (entries) => {
+        this.writer.absorb(entries);
+        if (entries.some(([key]) => key.startsWith(CATALOG_PREFIX))) this.onCatalogChange();
+      },
+      forgetBefore: (timeMs, from) => {
+        const next = this.writer.forgetBefore(timeMs, from);
+        if (next === undefined) this.onCatalogChange();
+        return next;
+      },
     };
     expose(replica, port);
   }
@@ -58,6 +71,27 @@ export class StoreServer {
     if (this.subscriber?.id === id) this.subscriber = undefined;
     this.ports.get(id)?.close();
     this.ports.delete(id);
+  }
+
+  /** Returns once the groups are on the disk. */
+  write(...groups: WriteGroup[]): void {
+    const startedAt = performance.now();
+    try {
+      void this.announce(this.writer.commit(groups));
+    } catch (error) {
+      this.failures++;
+      throw error;
+    }
+    observe(this.commits, performance.now() - startedAt);
+  }
+
+  statistics(): { commits: Histogram; failures: number } {
+    return { commits: this.commits, failures: this.failures };
+  }
+
+  /** Writes the database as it is at one moment into `folder`, without holding up commits. */
+  copyTo(folder: string): Promise<void> {
+    return this.database.backup(folder, true);
   }
 
   async close(): Promise<void> {
@@ -73,7 +107,7 @@ export class StoreServer {
     this.waiting = [];
     const result: CommitResult = { failure: undefined };
     try {
-      void this.announce(this.writer.commit(batch.map(({ group }) => group)));
+      this.write(...batch.map(({ group }) => group));
       if (batch.some(({ group }) => group.idLease > 0)) this.snowflakes.leasedUntil = this.writer.idLease;
     } catch (error) {
       result.failure = messageOf(error);

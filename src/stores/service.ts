@@ -18,6 +18,8 @@ interface RunningServer {
 
 /** The front thread's handle on the store Worker, which it replaces should it die. */
 export class StoreService {
+  /** Called when another member's change to the catalog has been stored. */
+  onCatalogChange: () => void = () => undefined;
   private readonly snowflakes = new Snowflakes();
   /** Who to tell when the store Worker dies, by connection. */
   private readonly connections = new Map<number, () => void>();
@@ -48,6 +50,20 @@ export class StoreService {
     };
   }
 
+  /** Fails, where it would otherwise hang, if the store Worker dies meanwhile. */
+  async call<T>(action: (server: Remote<StoreServer>) => Promise<T>): Promise<T> {
+    const { server } = await this.start();
+    const id = this.nextId++;
+    try {
+      return await new Promise<T>((resolve, reject) => {
+        this.connections.set(id, () => reject(new Error("the store Worker died")));
+        action(server).then(resolve, reject);
+      });
+    } finally {
+      this.connections.delete(id);
+    }
+  }
+
   async close(): Promise<void> {
     const running = await this.running?.catch(() => undefined);
     await running?.server.close();
@@ -71,7 +87,12 @@ export class StoreService {
       });
       const warn = proxy((message: string) => this.log.throttled("store", "warn", message));
       const Server = wrap<typeof StoreServer>(thread.worker);
-      new Server(this.directory, this.snowflakes.shared, warn).then(
+      new Server(
+        this.directory,
+        this.snowflakes.shared,
+        warn,
+        proxy(() => this.onCatalogChange()),
+      ).then(
         (server) => resolve({ thread, server }),
         (error) => fail(messageOf(error)),
       );

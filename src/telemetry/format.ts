@@ -12,6 +12,11 @@ export function formatJson({ time, level, message, fields }: LogRecord): string 
   return printable(JSON.stringify({ time: new Date(time).toISOString(), level, msg: message, ...fields }));
 }
 
+export function parseJsonLine(line: string): LogRecord {
+  const { time, level, msg, ...fields } = JSON.parse(line);
+  return { time: Date.parse(time), level, message: String(msg), fields };
+}
+
 export function formatText({ time, level, message, fields }: LogRecord): string {
   let line = `${new Date(time).toISOString().slice(11, 23)} ${level.toUpperCase().padEnd(5)} ${message}`;
   for (const [name, value] of Object.entries(fields)) {

@@ -5,6 +5,7 @@ import { isatty } from "node:tty";
 import { codeOf } from "../errors.ts";
 import { formatJson, formatText } from "./format.ts";
 import { isLogged, type LogFields, type LogLevel, type LogRecord, type LogSink } from "./log.ts";
+import { LogHistory } from "./log-history.ts";
 
 const STDOUT = 1;
 /** Lines that wait for a stalled reader. Further ones are dropped and counted. */
@@ -15,6 +16,8 @@ const FLUSH_DEADLINE_MS = 1000;
 /** Writes log records to standard output without ever blocking the caller. */
 export class LogOutput {
   level: LogLevel = "info";
+  readonly history = new LogHistory();
+  droppedTotal = 0;
   private readonly format = isatty(STDOUT) ? formatText : formatJson;
   private backlog = "";
   private dropped = 0;
@@ -35,8 +38,9 @@ export class LogOutput {
   }
 
   private enqueue(record: LogRecord): void {
-    if (this.backlog.length > MAX_BACKLOG_CHARACTERS) this.dropped++;
-    else this.append(record);
+    this.history.add(record);
+    if (this.backlog.length <= MAX_BACKLOG_CHARACTERS) this.append(record);
+    else [this.dropped, this.droppedTotal] = [this.dropped + 1, this.droppedTotal + 1];
     this.writing ??= this.drain();
   }
 

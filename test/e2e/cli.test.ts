@@ -21,7 +21,20 @@ test("--version and --help go to standard output", async () => {
   expect(await edged(["--version"])).toEqual({ code: 0, stdout: `edged ${manifest.version}\n`, stderr: "" });
   const { code, stdout } = await edged(["--help"]);
   expect(code).toBe(0);
-  for (const command of ["run", "check", "init", "inspect", "status", "token", "join", "leave", "evict"])
+  for (const command of [
+    "run",
+    "check",
+    "init",
+    "inspect",
+    "status",
+    "token",
+    "join",
+    "leave",
+    "evict",
+    "deploy",
+    "secret",
+    "backup",
+  ])
     expect(stdout).toMatch(new RegExp(`^  ${command} `, "m"));
 });
 

@@ -136,7 +136,16 @@ describe("the origin sees", () => {
     );
     expect(JSON.parse(Buffer.from(response.split("\r\n\r\n")[1], "latin1").toString()).rawHeaders).toEqual([
       ...["host", "127.0.0.1:1", "X-Twice", "1", "X-Twice", "caf\xc3\xa9"],
-      ...["x-forwarded-for", "127.0.0.1", "x-forwarded-proto", "http", "x-forwarded-host", "127.0.0.1:1"],
+      ...[
+        "x-request-id",
+        expect.any(String),
+        "x-forwarded-for",
+        "127.0.0.1",
+        "x-forwarded-proto",
+        "http",
+        "x-forwarded-host",
+        "127.0.0.1:1",
+      ],
       ...["cdn-loop", "edged", "Connection", "keep-alive"],
     ]);
   });

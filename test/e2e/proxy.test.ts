@@ -1,8 +1,6 @@
 import { expect, test } from "bun:test";
-import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { once } from "node:events";
-import { readFileSync } from "node:fs";
 import https from "node:https";
 import { join } from "node:path";
 import { Readable } from "node:stream";
@@ -10,6 +8,7 @@ import { brotliCompressSync, gzipSync } from "node:zlib";
 import { WebSocketServer } from "ws";
 import { connect, HANDSHAKE, mirror, open, openSocket, rawExchange, serveHttp } from "../support/http.ts";
 import { workbench } from "../support/node.ts";
+import { makeCertificate } from "../support/tools.ts";
 import { settled, until } from "../support/wait.ts";
 
 const bench = workbench();
@@ -207,6 +206,14 @@ test("a WebSocket client that vanishes frees the origin's connection", async () 
   await until(() => sockets.clients.size === 0);
 });
 
+test("stopping closes a proxied WebSocket with 1001 at both ends", async () => {
+  const own = await bench.start({ sites: [{ domains: ["*"], origin: origin.url }] });
+  const { next, closed } = await openSocket(own.url, "/");
+  await next();
+  const atOrigin = once([...sockets.clients].at(-1), "close");
+  expect([await own.stop(), (await closed).code, (await atOrigin)[0]]).toEqual([0, 1001, 1001]);
+});
+
 test("an origin's refusal of an upgrade reaches the client", async () => {
   const response = await rawExchange(node.url, `GET /refuse HTTP/1.1\r\n${HANDSHAKE}\r\n\r\n`);
   expect(response).toMatch(/^HTTP\/1.1 401 .*\r\n\r\nnope$/s);
@@ -214,10 +221,7 @@ test("an origin's refusal of an upgrade reaches the client", async () => {
 
 test("an https origin's certificate is checked against the origin's name", async () => {
   const folder = bench.folder();
-  const subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=DNS:localhost"];
-  const leaf = ["-addext", "basicConstraints=critical,CA:FALSE", "-keyout", "key.pem", "-out", "cert.pem"];
-  spawnSync("openssl", ["req", "-x509", "-newkey", "rsa:2048", "-nodes", ...subject, ...leaf], { cwd: folder });
-  const [key, cert] = ["key.pem", "cert.pem"].map((name) => readFileSync(join(folder, name)));
+  const { key, cert } = makeCertificate(folder, "cert", "localhost");
   const server = https.createServer({ key, cert }, mirror).listen(0, "127.0.0.1");
   await once(server, "listening");
   const { port } = server.address();

@@ -2,8 +2,7 @@ import { afterAll } from "bun:test";
 import { once } from "node:events";
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import net from "node:net";
-import { join } from "node:path";
-import { freePort, request } from "./http.ts";
+import { freePort } from "./http.ts";
 import { launcher, nodeYaml, siteOf, writeFiles } from "./node.ts";
 import { probe, probeAt } from "./probe.ts";
 import { until } from "./wait.ts";
@@ -53,10 +52,8 @@ class Member {
     return this.bench.command(this.folder, args, { command: launcher(this.target) });
   }
 
-  async api(path, input) {
-    const token = readFileSync(join(this.folder, "data/admin.token"), "utf8").trim();
-    const headers = { authorization: `Bearer ${token}` };
-    return request(this.daemon.admin, `/v1/${path}`, { headers, body: input && JSON.stringify(input) });
+  api(...args) {
+    return this.daemon.api(...args);
   }
 
   async token(ttl_ms = 600_000) {

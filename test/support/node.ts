@@ -1,6 +1,6 @@
 import { afterAll } from "bun:test";
 import { spawn } from "node:child_process";
-import { copyFileSync, linkSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, linkSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { createInterface } from "node:readline";
@@ -57,6 +57,7 @@ export function siteOf(flares, site = {}) {
 /** A real edged process. */
 class Daemon {
   logs = [];
+  chunks = [];
   stdout = "";
   stderr = "";
 
@@ -71,6 +72,7 @@ class Daemon {
     this.process.stderr.on("data", (chunk) => {
       this.stderr += chunk;
     });
+    this.process.stdout.on("data", (chunk) => this.chunks.push(chunk));
     createInterface({ input: this.process.stdout }).on("line", (line) => {
       this.stdout += `${line}\n`;
       if (line.startsWith('{"time"')) this.logs.push(JSON.parse(line));
@@ -80,8 +82,8 @@ class Daemon {
 
   async ready() {
     const died = this.exited.then((code) => Promise.reject(new Error(`edged exited with ${code}: ${this.stderr}`)));
-    const { http, admin, cluster } = await Promise.race([this.logged("serving"), died]);
-    return Object.assign(this, { url: http, admin, cluster });
+    const { http, https, admin, cluster } = await Promise.race([this.logged("serving"), died]);
+    return Object.assign(this, { url: http, https, admin, cluster });
   }
 
   /** Waits for a log line, from index `from` on, that contains or matches `pattern`. */
@@ -98,6 +100,21 @@ class Daemon {
 
   request(path, options) {
     return request(this.url, path, options);
+  }
+
+  /** Calls the admin API. `input` makes it a POST of JSON. */
+  api(path, input, options = {}) {
+    const authorization = `Bearer ${readFileSync(join(this.folder, "data/admin.token"), "utf8").trim()}`;
+    const headers = { authorization, ...options.headers };
+    return request(this.admin, `/v1/${path}`, { body: input && JSON.stringify(input), ...options, headers });
+  }
+
+  /** Deploys through the API, without waiting for other members. */
+  async deploy(module, target) {
+    const { sha256 } = (await this.api("modules", undefined, { body: module })).json();
+    const response = await this.api("flares", { sha256, ...target });
+    if (response.status !== 200) throw new Error(`cannot deploy: ${response.text}`);
+    return response.json();
   }
 
   async reload(files) {

@@ -5,7 +5,7 @@ import fc from "fast-check";
 import { loadConfig } from "../../src/config/load.ts";
 import { secretFromFile } from "../../src/config/secrets.ts";
 import { UsageError } from "../../src/errors.ts";
-import { makePlan } from "../../src/node/plan.ts";
+import { makePlan } from "../../src/serving/plan.ts";
 import { ROOT, workbench, writeFiles } from "../support/node.ts";
 import { forAll } from "../support/property.ts";
 import { sayer } from "../support/wasm.ts";

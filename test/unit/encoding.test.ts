@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import fc from "fast-check";
 import { decodeBase64, decodeHex, decodeUrl, encodeUrl } from "../../src/capabilities/encoding.ts";
 import { ksuid } from "../../src/capabilities/ksuid.ts";
+import { FrameTracker } from "../../src/gateway/frame-tracker.ts";
 import { MemorySnapshot } from "../../src/sandbox/snapshot.ts";
 import { formatJson, formatText } from "../../src/telemetry/format.ts";
 import { forAll } from "../support/property.ts";
@@ -27,6 +28,24 @@ test("any text stays on one printable log line", () =>
       expect(JSON.parse(formatJson(record))).toMatchObject({ msg: text, text });
     },
   ));
+
+test("the frame tracker stops exactly at the end of a frame, however the stream is cut", () => {
+  const frame = fc.tuple(fc.constantFrom(0, 1, 125, 126, 65_535, 65_536), fc.boolean()).map(([length, masked]) => {
+    const extended = Buffer.alloc(length < 126 ? 0 : length < 65_536 ? 2 : 8);
+    if (extended.length > 0)
+      extended.writeUIntBE(length, Math.max(0, extended.length - 4), Math.min(4, extended.length));
+    const second = (masked ? 0x80 : 0) | (length < 126 ? length : length < 65_536 ? 126 : 127);
+    return Buffer.concat([Buffer.from([0x82, second]), extended, Buffer.alloc(length + (masked ? 4 : 0), 0xff)]);
+  });
+  return forAll([fc.array(frame, { minLength: 1, maxLength: 4 }), fc.nat(), fc.nat(12)], (frames, which, into) => {
+    const ends = frames.map((_, index) => Buffer.concat(frames.slice(0, index + 1)).length);
+    const stream = Buffer.concat(frames);
+    const cut = Math.min([0, ...ends][which % frames.length] + into, stream.length);
+    const tracker = new FrameTracker();
+    tracker.pass(stream.subarray(0, cut));
+    expect(cut + tracker.pass(stream.subarray(cut), true)).toBe([0, ...ends].find((end) => end >= cut));
+  });
+});
 
 test("a snapshot restores any memory, and zeroes what it has grown by", () => {
   const size = 5 * 4096;

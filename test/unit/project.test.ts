@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { globSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import committedSchema from "../../config/node.schema.json";
+import { generateOpenApi } from "../../scripts/openapi.ts";
 import { generateSchema } from "../../scripts/schema.ts";
 import { ROOT } from "../support/node.ts";
 import { FLARON_IMPORTS } from "../support/wasm.ts";
@@ -11,7 +12,7 @@ const read = (path) => readFileSync(join(ROOT, path), "utf8");
 /** A folder of src may import only from those before it. */
 const LAYERS = [
   ...["platform", "telemetry", "http", "config", "wasm", "stores", "sandbox", "capabilities", "abi", "guest"],
-  ...["gateway", "cluster", "admin", "node", "cli"],
+  ...["gateway", "cluster", "catalog", "serving", "admin", "node", "cli"],
 ];
 
 test("imports point one way", () => {
@@ -26,7 +27,8 @@ test("imports point one way", () => {
   expect(faults).toEqual([]);
 });
 
-test('the committed JSON Schema is current ("npm run schema" writes it)', () => {
+test('the committed JSON Schema and OpenAPI description are current ("npm run schema" writes them)', () => {
+  expect(JSON.parse(read("config/openapi.json"))).toEqual(generateOpenApi());
   expect(committedSchema).toEqual(generateSchema());
 });
 

@@ -29,7 +29,7 @@ export class FlaronCall extends Invocation {
     isExpired: () => boolean,
     readonly event: GuestEvent | undefined,
   ) {
-    super(guest, isExpired);
+    super(guest, isExpired, event);
   }
 }
 

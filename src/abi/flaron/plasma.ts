@@ -1,6 +1,6 @@
-import { Buffer } from "node:buffer";
 import { listKeys, plasmaAdd, plasmaAssign, plasmaGet, type Refusal } from "../../capabilities/kv.ts";
 import type { HostModule } from "../../sandbox/sandbox.ts";
+import { readableBytes } from "../../stores/plasma-record.ts";
 import { type FlaronCall, give, type Host, readName } from "./call.ts";
 
 /** The ABI has no status for a full plasma store; "write limit" is the nearest. */
@@ -12,10 +12,7 @@ function assign(host: Host, key: string, value: Uint8Array | null): number {
 }
 
 function giveValue(host: Host, name: string, value: Uint8Array | bigint | undefined): bigint {
-  if (typeof value !== "bigint") return give(host, name, value);
-  const total = Buffer.allocUnsafe(8);
-  total.writeBigInt64LE(value);
-  return give(host, name, total);
+  return give(host, name, value === undefined ? value : readableBytes(value));
 }
 
 export const imports: HostModule<FlaronCall> = {

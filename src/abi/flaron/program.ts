@@ -27,9 +27,12 @@ export function flaronProgram(blueprint: Blueprint<FlaronCall>, guest: Guest): P
     return result.finally(() => pool.release(sandbox)).then((value) => outcomeOf(call, value));
   }
 
-  return (event, isExpired) => {
-    const call = new FlaronCall(guest, isExpired, event);
-    return { call, run: (onSuspend) => run(call, event, onSuspend) };
+  return {
+    warmUp: () => pool.release(pool.acquire()),
+    execute(event, isExpired) {
+      const call = new FlaronCall(guest, isExpired, event);
+      return { call, run: (onSuspend) => run(call, event, onSuspend) };
+    },
   };
 }
 

@@ -1,6 +1,6 @@
-import type { FlareStatus } from "../admin/status.ts";
+import type { Flare } from "../guest/protocol.ts";
 import { FlareRunner } from "../guest/runner.ts";
-import type { ThreadServices } from "../guest/thread.ts";
+import { GuestThread, newUsage, type ThreadServices } from "../guest/thread.ts";
 import type { Plan } from "./plan.ts";
 
 function keyOf(site: string, flare: string): string {
@@ -13,8 +13,16 @@ export class Runners {
 
   constructor(private readonly services: ThreadServices) {}
 
+  all(): FlareRunner[] {
+    return [...this.runners.values()];
+  }
+
+  find(site: string, flare: string): FlareRunner | undefined {
+    return this.runners.get(keyOf(site, flare));
+  }
+
   get(site: string, flare: string): FlareRunner {
-    const runner = this.runners.get(keyOf(site, flare));
+    const runner = this.find(site, flare);
     if (!runner) throw new Error(`the site ${site} has no flare ${flare}`);
     return runner;
   }
@@ -32,11 +40,14 @@ export class Runners {
     for (const removed of previous.values()) void removed.retire();
   }
 
-  status(): FlareStatus[] {
-    return Array.from(this.runners.values(), ({ flare: { name, grants, module }, backlog, connections }) => {
-      const activity = { running: backlog !== undefined, queued: backlog ?? 0, connections: connections.size };
-      return { site: grants.site, name, abi: module.abi, sha256: module.sha256, ...activity };
-    });
+  /** Throws an `EdgeError` if the flare cannot start. It runs in a Worker of its own, and no handler is called. */
+  async tryOut(flare: Flare): Promise<void> {
+    const thread = new GuestThread(flare, this.services, newUsage());
+    try {
+      await thread.run({ kind: "start" });
+    } finally {
+      thread.drain();
+    }
   }
 
   async closeConnections(): Promise<void> {

@@ -1,0 +1,106 @@
+import type { Edit } from "../../catalog/editor.ts";
+import type { Deployment } from "../../catalog/records.ts";
+import { configuredSite, siteNameOf } from "../../catalog/sites.ts";
+import { canonicalDomain } from "../../config/load.ts";
+import { MAX_MEMORY_MB } from "../../config/schema.ts";
+import { MAX_SECRET_BYTES } from "../../config/secrets.ts";
+import { NotFoundError, UsageError } from "../../errors.ts";
+import { MAX_MODULE_BYTES, prepareModule } from "../../guest/module.ts";
+import type { Change } from "../api.ts";
+import { type AdminServices, type Handlers, isoTime } from "../services.ts";
+import { flaresOf } from "./status.ts";
+
+type DeployOperation = "uploadModule" | "flares" | "deploy" | "rollback" | "undeploy" | "rollout";
+
+export function deployHandlers(services: AdminServices): Handlers<DeployOperation> {
+  const { deployments, cluster, about } = services;
+  const { modules } = deployments.services;
+  const changeOf = ({ key, record: { name, domain, current, revision } }: Edit<Deployment>): Change => ({
+    ...{ name, domain, version: current, key, revision },
+    notes: deployments.notesOn(key),
+  });
+
+  return {
+    async uploadModule(_, upload) {
+      const bytes = await upload(MAX_MODULE_BYTES, "the module");
+      const { abi, needs } = await prepareModule(bytes, MAX_MEMORY_MB, "the module");
+      return { sha256: await modules.add(bytes), abi, needs: [...needs] };
+    },
+
+    flares: () => flaresOf(services),
+
+    async deploy({ domain, name, ...version }) {
+      const target = { domain: canonicalDomain(domain), name };
+      const loaded = await deployments.load(target, version);
+      if (!loaded) throw new NotFoundError("no module with that SHA-256 has been uploaded");
+      await deployments.tryOut(target.domain, name, loaded);
+      const before = new Map(
+        Array.from(deployments.catalog.deployments.keys(), (key) => [key, deployments.notesOn(key)]),
+      );
+      const edit = await deployments.edit((editor) =>
+        editor.deploy(target, { ...version, bytes: loaded.module.fileBytes, by: about.name }),
+      );
+      const displaced = [...before].flatMap(([key, notes]) => {
+        const isNew = key !== edit.key && deployments.notesOn(key).some((note) => !notes.includes(note));
+        return isNew ? [`it takes a route from ${deployments.catalog.deployments.get(key)?.name}`] : [];
+      });
+      const change = changeOf(edit);
+      return { ...change, notes: [...change.notes, ...displaced] };
+    },
+
+    rollback: async ({ name, domain, version }) =>
+      changeOf(await deployments.edit((editor) => editor.rollBack(name, domain && canonicalDomain(domain), version))),
+
+    async undeploy({ name, domain }) {
+      const { key, removed } = await deployments.edit((editor) => {
+        const found = editor.deployment(name, domain && canonicalDomain(domain));
+        return { key: found.key, record: null, removed: found.record };
+      });
+      return { name, domain: removed.domain, version: null, key, revision: "", notes: [] };
+    },
+
+    async rollout({ key, revision }) {
+      const reports = (await cluster?.call((host) => host.rollout(key))) ?? [
+        { member: about.name, state: "alive", ...(await deployments.serving(key)) },
+      ];
+      return reports.map(({ member, state, notes, ...report }) => ({
+        member,
+        state,
+        notes,
+        serving: report.revision === revision,
+      }));
+    },
+  };
+}
+
+export function secretHandlers({ deployments }: AdminServices): Handlers<"secrets" | "setSecret" | "deleteSecret"> {
+  const inFile = (domain: string): string[] =>
+    Object.keys(configuredSite(deployments.base.config.sites, domain)?.secrets ?? {});
+  return {
+    secrets(input) {
+      const domain = canonicalDomain(input.domain);
+      const site = deployments.editor.siteName(domain);
+      const deployed = [...deployments.catalog.secrets.values()].filter(
+        (secret) => siteNameOf(deployments.base.config.sites, secret.domain) === site,
+      );
+      return [
+        ...inFile(domain).map((name) => ({ name, source: "file" as const, changed: null })),
+        ...deployed.map(({ name, changed }) => ({ name, source: "deployed" as const, changed: isoTime(changed) })),
+      ].sort((a, b) => a.name.localeCompare(b.name));
+    },
+
+    async setSecret(input, upload) {
+      const target = { domain: canonicalDomain(input.domain), name: input.name };
+      const value = await upload(MAX_SECRET_BYTES, "the secret");
+      if (value.length === 0) throw new UsageError("the secret is empty");
+      await deployments.edit((editor) => editor.setSecret(target, value, deployments.services.keyring));
+      const isShadowed = inFile(target.domain).includes(target.name);
+      return { notes: isShadowed ? [`node.yaml has a secret named ${target.name} on this site, and wins`] : [] };
+    },
+
+    async deleteSecret({ domain, name }) {
+      await deployments.edit((editor) => editor.deleteSecret({ domain: canonicalDomain(domain), name }));
+      return {};
+    },
+  };
+}

@@ -1,0 +1,43 @@
+import { EdgeError } from "../http/edge-error.ts";
+import type { StreamBody } from "../http/message.ts";
+
+export interface BodyLimits {
+  maxBytes: number;
+  timeoutMs: number;
+  /** The causes to give when either is passed. */
+  tooLarge: string;
+  late: string;
+  /** Told of each chunk's length. It may return a reason to stop. */
+  hold?(bytes: number): EdgeError | undefined;
+}
+
+/** Reads a request's body whole. Every failure is an `EdgeError`. */
+export async function readBody({ stream, length }: StreamBody, limits: BodyLimits): Promise<Uint8Array<ArrayBuffer>> {
+  const { maxBytes } = limits;
+  if (length !== undefined && length > maxBytes) throw new EdgeError("body-too-large", limits.tooLarge);
+
+  const { promise, resolve, reject } = Promise.withResolvers<Uint8Array<ArrayBuffer>>();
+  // One buffer, since a list of tiny chunks would take many times their size.
+  let buffer = new Uint8Array(0);
+  let total = 0;
+  const stop = (error: EdgeError): void => {
+    stream.off("data", collect).off("end", finish);
+    reject(error);
+  };
+  const collect = (chunk: Uint8Array): void => {
+    const end = total + chunk.length;
+    const refusal = end > maxBytes ? new EdgeError("body-too-large", limits.tooLarge) : limits.hold?.(chunk.length);
+    if (refusal) {
+      stop(refusal);
+      return;
+    }
+    if (end > buffer.length) buffer = new Uint8Array(buffer.buffer.transfer(Math.min(2 * end, length ?? maxBytes)));
+    buffer.set(chunk, total);
+    total = end;
+  };
+  const finish = (): void => resolve(total === buffer.length ? buffer : buffer.slice(0, total));
+  const timer = setTimeout(() => stop(new EdgeError("request-timeout", limits.late)), limits.timeoutMs);
+  stream.on("data", collect).on("end", finish);
+  stream.on("close", () => stop(new EdgeError("client-closed", "the client left while sending its body")));
+  return promise.finally(() => clearTimeout(timer));
+}

@@ -1,0 +1,28 @@
+/** The few system calls that neither runtime wraps. */
+export interface Libc extends Disposable {
+  socket(domain: number, type: number, protocol: number): number;
+  sendto(socket: number, data: Uint8Array, length: bigint, flags: number, address: Uint8Array, size: number): bigint;
+  close(descriptor: number): number;
+}
+
+interface Library {
+  symbols: unknown;
+  close(): void;
+}
+declare const Deno: { dlopen(path: string, symbols: object): Library } | undefined;
+
+const SIGNATURES = {
+  socket: [["i32", "i32", "i32"], "i32"],
+  sendto: [["i32", "buffer", "u64", "i32", "buffer", "u32"], "i64"],
+  close: [["i32"], "i32"],
+};
+
+export async function openLibc(): Promise<Libc> {
+  const [parameters, result] = typeof Deno === "undefined" ? ["args", "returns"] : ["parameters", "result"];
+  const symbols = Object.fromEntries(
+    Object.entries(SIGNATURES).map(([name, [takes, gives]]) => [name, { [parameters]: takes, [result]: gives }]),
+  );
+  const { dlopen } = typeof Deno === "undefined" ? await import("bun:ffi") : Deno;
+  const library: Library = dlopen("libc.so.6", symbols);
+  return { ...(library.symbols as Libc), [Symbol.dispose]: () => library.close() };
+}

@@ -1,0 +1,268 @@
+import { sha256Hex } from "../bytes.ts";
+import { CatalogEditor, type Edit } from "../catalog/editor.ts";
+import { KEY_BYTES, type Keyring, keyIdOf } from "../catalog/keyring.ts";
+import { type ModuleStore, UNUSED_MODULE_MS } from "../catalog/module-store.ts";
+import { type Catalog, currentVersion, type Deployment, type Version } from "../catalog/records.ts";
+import { blankSite, configuredSite, readSettings, siteNameOf } from "../catalog/sites.ts";
+import { readCatalog, writeRecord } from "../catalog/storage.ts";
+import type { ClusterService } from "../cluster/service.ts";
+import { messageOf, UsageError } from "../errors.ts";
+import { type GuestModule, MAX_MODULE_BYTES, prepareModule } from "../guest/module.ts";
+import { Serial } from "../serial.ts";
+import type { BlobKind, Offers, ServingState } from "../stores/peers.ts";
+import type { StoreService } from "../stores/service.ts";
+import type { Logger } from "../telemetry/log.ts";
+import { compose, type Loaded, type OpenSecret } from "./compose.ts";
+import { Fetcher } from "./fetcher.ts";
+import { grantsOf, type Plan } from "./plan.ts";
+import type { Runners } from "./runners.ts";
+
+export interface DeploymentServices {
+  stores: StoreService;
+  cluster: ClusterService | undefined;
+  runners: Runners;
+  modules: ModuleStore;
+  keyring: Keyring;
+  log: Logger;
+  /** Starts serving a plan. */
+  apply(plan: Plan): void;
+}
+
+/**
+ * Keeps what the node serves in step with `node.yaml` and the catalog. Until the module and the secrets of a new version
+ * are here and loaded, the version before it goes on serving.
+ */
+export class Deployments implements Offers {
+  catalog: Catalog = { deployments: new Map(), secrets: new Map() };
+  private readonly serial = new Serial();
+  private readonly fetcher: Fetcher;
+  private loaded = new Map<string, Loaded>();
+  private secrets = new Map<string, OpenSecret>();
+  private notes = new Map<string, string[]>();
+  private pruner: ReturnType<typeof setInterval> | undefined;
+  private stopped = false;
+
+  constructor(
+    public base: Plan,
+    readonly services: DeploymentServices,
+  ) {
+    this.fetcher = new Fetcher(() => this.catchUp(), services.log);
+  }
+
+  get editor(): CatalogEditor {
+    return new CatalogEditor(this.catalog, this.base.config.sites);
+  }
+
+  async start(): Promise<void> {
+    if (this.services.keyring.locked) {
+      this.services.log.error(
+        "node.secret_key does not open keyring.json; until it does, deployed secrets must come from other members",
+      );
+    }
+    this.services.stores.onCatalogChange = () => this.catchUp();
+    await this.serial.run(() => this.reconcile());
+    this.pruner = setInterval(() => void this.serial.run(() => this.prune()).catch(() => undefined), UNUSED_MODULE_MS);
+  }
+
+  stop(): void {
+    this.stopped = true;
+    clearInterval(this.pruner);
+    this.fetcher.want(new Map());
+  }
+
+  rebase(plan: Plan): Promise<void> {
+    return this.serial.run(() => {
+      this.base = plan;
+      return this.reconcile();
+    });
+  }
+
+  /** Commits a change to the catalog, and serves it here before it returns. */
+  edit<E extends Edit>(change: (editor: CatalogEditor) => E | Promise<E>): Promise<E> {
+    return this.serial.run(async () => {
+      this.catalog = await readCatalog(this.services.stores);
+      const edit = await change(this.editor);
+      await writeRecord(this.services.stores, this.catalog, edit.key, edit.record);
+      await this.reconcile();
+      return edit;
+    });
+  }
+
+  /** The version that is being served, which may not be the current one yet. */
+  servedVersion(key: string): Version | undefined {
+    return this.loaded.get(key)?.version;
+  }
+
+  notesOn(key: string): string[] {
+    return this.notes.get(key) ?? [];
+  }
+
+  async serving(key: string): Promise<ServingState> {
+    const loaded = this.loaded.get(key);
+    const isCurrent = loaded && loaded.version.number === loaded.deployment.current;
+    return {
+      revision: isCurrent ? loaded.deployment.revision : loaded ? "an earlier one" : "",
+      notes: this.notesOn(key),
+    };
+  }
+
+  async blob(kind: BlobKind, id: string, offset: number, length: number): ReturnType<Offers["blob"]> {
+    if (kind === "module") return this.services.modules.readChunk(id, offset, length);
+    const key = this.services.keyring.get(id);
+    return key ? { size: key.length, bytes: new Uint8Array(key) } : null;
+  }
+
+  /** Throws a `UsageError` if the version cannot be served. Undefined while its module is not here. */
+  async load(
+    target: Pick<Deployment, "domain" | "name">,
+    version: Parameters<typeof readSettings>[1],
+  ): Promise<Pick<Loaded, "flare" | "module"> | undefined> {
+    const flare = readSettings(target, version);
+    const isSame = (old: Loaded): boolean =>
+      old.module.sha256 === version.sha256 && old.flare.limits.memory_mb === flare.limits.memory_mb;
+    let module: GuestModule | undefined = this.loaded.values().find(isSame)?.module;
+    if (!module) {
+      const bytes = await this.services.modules.read(version.sha256);
+      module = bytes && (await prepareModule(bytes, flare.limits.memory_mb, "the module"));
+    }
+    return module && { flare, module };
+  }
+
+  /** Throws a `UsageError` unless the module gets through its initialisation. */
+  async tryOut(domain: string, name: string, { flare, module }: Pick<Loaded, "flare" | "module">): Promise<void> {
+    const { sites } = this.base.config;
+    const site = configuredSite(sites, domain) ?? blankSite(domain);
+    const deployed = [...this.secrets.values()].filter((secret) => siteNameOf(sites, secret.domain) === site.name);
+    const secrets = new Map([
+      ...deployed.map((secret) => [secret.name, secret.value] as const),
+      ...(this.base.secrets.get(site.name) ?? []),
+    ]);
+    await this.services.runners.tryOut({ name, module, grants: grantsOf(site, flare, secrets) }).catch((error) => {
+      throw new UsageError(`the module does not start: ${messageOf(error)}`);
+    });
+  }
+
+  private catchUp(): void {
+    this.serial
+      .coalesced(() => this.reconcile())
+      .catch((error) =>
+        this.services.log.throttled("catalog", "error", `cannot apply the catalog: ${messageOf(error)}`),
+      );
+  }
+
+  private async reconcile(): Promise<void> {
+    if (this.stopped) return;
+    const catalog = await readCatalog(this.services.stores);
+    const sealedOut = this.openSecrets(catalog);
+    const loaded = new Map<string, Loaded>();
+    const notes = new Map<string, string[]>();
+    for (const [key, deployment] of catalog.deployments) {
+      const { served, obstacle } = await this.choose(deployment, this.loaded.get(key), sealedOut);
+      if (served) loaded.set(key, served);
+      notes.set(key, obstacle === undefined ? [] : [obstacle]);
+    }
+    if (this.stopped) return;
+    const { plan, conflicts } = compose(this.base, loaded, [...this.secrets.values()]);
+    this.services.apply(plan);
+    for (const [key, lost] of conflicts) notes.get(key)?.push(...lost);
+    this.logChanges(catalog, loaded, notes);
+    [this.catalog, this.loaded, this.notes] = [catalog, loaded, notes];
+    await this.fetchMissing();
+    await this.prune();
+  }
+
+  /** Returns `site/name` of each secret whose key is not here. Such a one keeps the value that it had. */
+  private openSecrets({ secrets }: Catalog): Set<string> {
+    const sealedOut = new Set<string>();
+    const opened = new Map<string, OpenSecret>();
+    for (const [key, secret] of [...secrets].sort(([, a], [, b]) => b.changed - a.changed)) {
+      const fresh = this.services.keyring.unseal(secret);
+      const value = fresh ?? this.secrets.get(key)?.value;
+      if (value) opened.set(key, { domain: secret.domain, name: secret.name, value });
+      if (!fresh) sealedOut.add(`${siteNameOf(this.base.config.sites, secret.domain)}/${secret.name}`);
+    }
+    this.secrets = opened;
+    return sealedOut;
+  }
+
+  private async choose(
+    deployment: Deployment,
+    previous: Loaded | undefined,
+    sealedOut: ReadonlySet<string>,
+  ): Promise<{ served: Loaded | undefined; obstacle?: string }> {
+    const site = siteNameOf(this.base.config.sites, deployment.domain);
+    const attempt = async (version: Version): Promise<Loaded | string> => {
+      try {
+        const parts = await this.load(deployment, version);
+        if (!parts) return "waiting for its module from another member";
+        const missing = parts.flare.allowed_secrets.find((name) => sealedOut.has(`${site}/${name}`));
+        return missing === undefined
+          ? { deployment, version, ...parts }
+          : `waiting for the key to the secret ${missing}`;
+      } catch (error) {
+        return messageOf(error);
+      }
+    };
+    const result = await attempt(currentVersion(deployment));
+    if (typeof result !== "string") return { served: result };
+    if (previous) return { served: previous, obstacle: result };
+    // Just started: the latest earlier version that is here is better than nothing.
+    for (const version of deployment.versions.filter(({ number }) => number < deployment.current).reverse()) {
+      const earlier = await attempt(version);
+      if (typeof earlier !== "string") return { served: earlier, obstacle: result };
+    }
+    return { served: undefined, obstacle: result };
+  }
+
+  private logChanges(catalog: Catalog, loaded: Map<string, Loaded>, notes: Map<string, string[]>): void {
+    const { log } = this.services;
+    for (const [key, { domain, name: flare }] of catalog.deployments) {
+      const version = loaded.get(key)?.version;
+      if (version && version.deployed !== this.servedVersion(key)?.deployed) {
+        log.info("switched to a deployed version", { domain, flare, version: version.number });
+      }
+      for (const note of notes.get(key) ?? []) {
+        if (!this.notesOn(key).includes(note))
+          log.write(note.startsWith("waiting") ? "debug" : "warn", note, { domain, flare });
+      }
+    }
+    for (const [key, { domain, name: flare }] of this.catalog.deployments) {
+      if (!catalog.deployments.has(key)) log.info("a flare was undeployed", { domain, flare });
+    }
+  }
+
+  /** Current versions first, then the earlier ones, so that any node can roll back. */
+  private wantedModules(): Set<string> {
+    const deployments = [...this.catalog.deployments.values()];
+    return new Set(
+      [...deployments.map(currentVersion), ...deployments.flatMap(({ versions }) => versions)].map((v) => v.sha256),
+    );
+  }
+
+  private async fetchMissing(): Promise<void> {
+    const { cluster, keyring, modules } = this.services;
+    if (!cluster) return;
+    const fetch = (kind: BlobKind, id: string, maxBytes: number): Promise<Uint8Array | undefined> =>
+      cluster.call((host) => host.fetchBlob(kind, id, maxBytes)).catch(() => undefined);
+    const attempts = new Map<string, () => Promise<boolean>>();
+    for (const { key: id } of this.catalog.secrets.values()) {
+      if (keyring.get(id)) continue;
+      attempts.set(id, async () => {
+        const key = await fetch("key", id, KEY_BYTES);
+        return key !== undefined && keyIdOf(key) === id && this.serial.run(() => keyring.add(key)).then(() => true);
+      });
+    }
+    for (const id of this.wantedModules()) {
+      if (await modules.has(id)) continue;
+      attempts.set(id, async () => {
+        const bytes = (await fetch("module", id, MAX_MODULE_BYTES)) as Uint8Array<ArrayBuffer> | undefined;
+        return bytes !== undefined && (await sha256Hex(bytes)) === id && modules.add(bytes).then(() => true);
+      });
+    }
+    if (!this.stopped) this.fetcher.want(attempts);
+  }
+
+  private prune(): Promise<void> {
+    return this.services.modules.prune(this.wantedModules());
+  }
+}
