@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=./node.schema.json
 # The configuration of one edged node. Relative paths start at this file's folder.
-# "edged check" validates it, "edged run" serves it, and SIGHUP reloads it.
+# "edged check" validates it, "edged run" serves it, and "edged reload" reloads it.
 
 node:
   # name: edge-1              # default: the host name
@@ -8,6 +8,7 @@ node:
 
 listen:
   http: 127.0.0.1:8080 # 0.0.0.0:80 serves every interface
+  # https: 0.0.0.0:443
   trusted_proxies: [] # CIDR ranges whose X-Forwarded-* headers are believed
 
 admin:
@@ -26,6 +27,7 @@ sites:
   - name: main # the namespace of its spark, plasma and secrets
     domains: ["*"] # or [shop.example, "*.shop.example"]
     origin: http://127.0.0.1:3000 # takes the requests that no flare answers
+    # tls: { cert: main.pem, key: main.key, redirect_http: true }
 
     # secrets:
     #   jwt-key: { env: JWT_KEY }   # or { file: path }, { value: text }

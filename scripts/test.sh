@@ -5,8 +5,8 @@ cd "$(dirname "$0")/.."
 ./compile.sh
 PATH="$PWD/node_modules/.bin:$PATH"
 bun scripts/examples.ts
-bun test --timeout 120000 test/unit test/packaging
+bun test --timeout 120000 --parallel=2 test/unit test/packaging
 for target in binary bun deno; do
   echo "End-to-end suite against: $target"
-  EDGED_TARGET=$target bun test --timeout 120000 test/e2e
+  EDGED_TARGET=$target bun test --timeout 120000 --parallel=3 test/e2e
 done

@@ -1,6 +1,7 @@
 /** Runs the benchmarks that the command line names, or all of them, and prints a Markdown table for each. */
 import { cpus } from "node:os";
 import { buildExamples } from "../examples.ts";
+import { deploy } from "./deploy.ts";
 import { fleet } from "./fleet.ts";
 import type { Row } from "./harness.ts";
 import { hello } from "./hello.ts";
@@ -13,6 +14,7 @@ const BENCHMARKS: Record<string, () => Promise<Row[]>> = {
   fleet5: () => fleet(5),
   fleet20: () => fleet(20),
   simulated,
+  deploy,
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);

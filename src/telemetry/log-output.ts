@@ -1,8 +1,8 @@
 import { Buffer } from "node:buffer";
-import { write } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isatty } from "node:tty";
 import { codeOf } from "../errors.ts";
+import { writeStdout } from "../platform/stdout.ts";
 import { formatJson, formatText } from "./format.ts";
 import { isLogged, type LogFields, type LogLevel, type LogRecord, type LogSink } from "./log.ts";
 import { LogHistory } from "./log-history.ts";
@@ -67,9 +67,7 @@ async function writeAll(bytes: Buffer): Promise<void> {
   let offset = 0;
   while (offset < bytes.length) {
     try {
-      offset += await new Promise<number>((resolve, reject) =>
-        write(STDOUT, bytes, offset, bytes.length - offset, null, (error, n) => (error ? reject(error) : resolve(n))),
-      );
+      offset += await writeStdout(bytes.subarray(offset));
     } catch (error) {
       // With the reader gone or its disk full there is nowhere to say so, and serving matters more.
       if (codeOf(error) !== "EAGAIN") return;

@@ -75,7 +75,7 @@ class Daemon {
     this.process.stdout.on("data", (chunk) => this.chunks.push(chunk));
     createInterface({ input: this.process.stdout }).on("line", (line) => {
       this.stdout += `${line}\n`;
-      if (line.startsWith('{"time"')) this.logs.push(JSON.parse(line));
+      if (line.startsWith('{"time"') && line.endsWith("}")) this.logs.push(JSON.parse(line));
     });
     this.exited = new Promise((done) => this.process.on("close", (code, signal) => done(code ?? signal)));
   }
