@@ -23,8 +23,8 @@ const embedAddons: BunPlugin = {
 
 await Bun.build({
   root,
-  entrypoints: ["src/main.ts", "workers/guest.ts", "workers/store.ts", "workers/cluster.ts"].map((path) =>
-    resolve(root, path),
+  entrypoints: ["src/main.ts", "workers/guest.ts", "workers/filter.ts", "workers/store.ts", "workers/cluster.ts"].map(
+    (path) => resolve(root, path),
   ),
   plugins: [embedAddons],
   define: { EDGED_COMPILED: "true" },

@@ -11,7 +11,7 @@ export type Need =
 /** Imports that belong together. Their code is loaded only in the Worker of a guest that imports one of them. */
 export interface ImportGroup<C extends Invocation> {
   module: string;
-  /** By name: the signature, then what the import needs. */
+  /** By name: the signature, or several joined by ` or `, then what the import needs. */
   functions: Record<string, readonly [signature: string, ...needs: Need[]]>;
   load(): Promise<{ imports: HostModule<C> }>;
 }
@@ -41,9 +41,28 @@ export interface Abi<C extends Invocation> {
   recognises(module: WasmModule): boolean;
   /** One sentence for each export that is missing or mistyped. */
   checkExports(module: WasmModule): string[];
+}
+
+export interface FlareAbi<C extends Invocation> extends Abi<C> {
   handlers(module: WasmModule): Handlers;
   /** Runs in the guest's Worker. */
   start(blueprint: Blueprint<C>, guest: Guest): Promise<Program>;
+}
+
+export function isExported(module: WasmModule, name: string): boolean {
+  return module.exports.some((entry) => entry.name === name);
+}
+
+/** What is wrong with the export of the memory, and with those that `signatures` names. */
+export function checkSignatures(module: WasmModule, signatures: ReadonlyMap<string, readonly string[]>): string[] {
+  const hasMemory = module.exports.some(({ name, kind }) => name === "memory" && kind === "memory");
+  const problems = hasMemory ? [] : ['it does not export its memory as "memory"'];
+  for (const { name, kind, signature } of module.exports) {
+    const accepted = signatures.get(name);
+    if (!accepted || accepted.includes(signature ?? "")) continue;
+    problems.push(`it exports ${name} as ${signature ?? `a ${kind}`}, but it must be ${accepted.join(" or ")}`);
+  }
+  return problems;
 }
 
 export function groupOf<C extends Invocation>(abi: Abi<C>, { module, name }: Import): ImportGroup<C> | undefined {

@@ -1,7 +1,12 @@
 import process from "node:process";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { GuestMetric } from "../capabilities/guest-metrics.ts";
 import type { FlareRunner } from "../guest/runner.ts";
 import { Exposition, type Labels } from "../telemetry/metrics.ts";
 import type { AdminServices } from "./services.ts";
+
+/** A filter that takes longer to report its own metrics is left out. */
+const BUSY_FILTER_MS = 2000;
 
 function labelled<Key extends string | number>(
   labels: Labels,
@@ -39,6 +44,35 @@ function addFlares(metrics: Exposition, { runners }: AdminServices): void {
   add("queue_length", "Invocations waiting or running.", ({ backlog }) => backlog ?? 0);
   add("websockets", "Open WebSocket connections.", ({ connections }) => connections.size);
   add("workers", "1 while the flare has a Worker.", ({ backlog }) => Number(backlog !== undefined));
+}
+
+async function addFilters(metrics: Exposition, { filters }: AdminServices): Promise<void> {
+  const all = filters
+    .all()
+    .map((runner) => ({ runner, labels: { site: runner.filter.grants.site, filter: runner.filter.settings.name } }));
+  const requests = all.map(({ labels, runner }) => [labels, runner.usage.requests] as const);
+  metrics.add("edged_filter_requests_total", "Requests given to a filter.", requests);
+  const failures = all.flatMap(({ labels, runner }) => labelled(labels, "error", runner.usage.failures));
+  metrics.add("edged_filter_failures_total", "Requests in which a filter failed, by cause.", failures);
+  const queues = all.map(({ labels, runner }) => [labels, runner.waiting] as const);
+  metrics.add("edged_filter_queue_length", "Requests and responses that are waiting for a filter.", queues);
+
+  const late = sleep(BUSY_FILTER_MS, []);
+  const own = await Promise.all(all.map(({ runner }) => Promise.race([runner.measure(), late])));
+  const add = (name: string, help: string, type: GuestMetric["type"], field: "value" | "samples"): void =>
+    metrics.add(
+      `edged_filter_${name}`,
+      help,
+      all.flatMap(({ labels }, index) =>
+        (own[index] ?? [])
+          .filter((metric) => metric.type === type)
+          .map((metric) => [{ ...labels, name: metric.name }, Number(metric[field])] as const),
+      ),
+    );
+  add("events_total", "The counters that filters define.", "counter", "value");
+  add("value", "The gauges that filters define.", "gauge", "value");
+  add("samples_total", "How many values a filter has recorded in a histogram.", "histogram", "samples");
+  add("sampled_total", "The sum of those values.", "histogram", "value");
 }
 
 async function addStores(metrics: Exposition, { stores, plan }: AdminServices): Promise<void> {
@@ -83,7 +117,7 @@ export async function renderMetrics(services: AdminServices): Promise<string> {
   metrics.add("edged_build_info", "The release that is running.", [[{ version: about.version }, 1]]);
   addRequests(metrics, services);
   addFlares(metrics, services);
-  await Promise.allSettled([addStores(metrics, services), addFleet(metrics, services)]);
+  await Promise.allSettled([addFilters(metrics, services), addStores(metrics, services), addFleet(metrics, services)]);
   const expiries = plan().certificates.map(({ site, expiresMs }) => [{ site }, expiresMs / 1000] as const);
   metrics.add("edged_certificate_expiry_timestamp_seconds", "When a site's certificate runs out.", expiries);
   metrics.add("edged_log_dropped_lines_total", "Log lines that standard output was too slow for.", output.droppedTotal);

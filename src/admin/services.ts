@@ -1,4 +1,5 @@
 import type { ClusterService } from "../cluster/service.ts";
+import type { FilterRunners } from "../filters/runners.ts";
 import type { Traffic } from "../gateway/traffic.ts";
 import type { StreamBody } from "../http/message.ts";
 import type { Deployments } from "../serving/deployments.ts";
@@ -19,6 +20,7 @@ export interface AdminServices {
   stores: StoreService;
   backups: Backups;
   runners: Runners;
+  filters: FilterRunners;
   deployments: Deployments;
   cluster: ClusterService | undefined;
   isServing(): boolean;

@@ -14,6 +14,8 @@ export interface OutboundRequest {
   method: string;
   headers: HeaderList;
   body: Uint8Array | undefined;
+  /** In place of the host of `url`, for a server that the operator has named. */
+  host?: string;
 }
 
 export interface OutboundResponse {
@@ -41,18 +43,40 @@ const clients: Record<Reach, HttpClient> = {
 
 /** Fetches under the guest's grants. A denial, limit or failure is logged, and gives undefined. */
 export async function guestFetch(call: Invocation, request: OutboundRequest): Promise<OutboundResponse | undefined> {
-  if (!call.spend("fetches")) return undefined;
+  return call.spend("fetches") ? attempt(call, request, Number.POSITIVE_INFINITY, follow) : undefined;
+}
+
+/** As `guestFetch`, for a guest that handles redirects itself and whose `reach` has been judged. */
+export function guestCall(
+  call: Invocation,
+  request: OutboundRequest,
+  reach: Reach,
+  wantedMs: number,
+): Promise<OutboundResponse | undefined> {
+  return attempt(call, request, wantedMs, async (traced, grants, signal) => {
+    const incoming = await send(traced, reach, signal);
+    return { status: incoming.statusCode ?? 0, ...(await read(incoming, grants)) };
+  });
+}
+
+async function attempt(
+  call: Invocation,
+  request: OutboundRequest,
+  wantedMs: number,
+  exchange: typeof follow,
+): Promise<OutboundResponse | undefined> {
   const { grants } = call.guest;
-  const timeoutMs = Math.min(grants.limits.fetch_timeout_ms, grants.limits.timeout_ms);
+  const timeoutMs = Math.min(grants.limits.fetch_timeout_ms, grants.limits.timeout_ms, wantedMs);
+  const limit = timeoutMs === wantedMs ? "the guest's own time-out" : "limits.fetch_timeout_ms";
   const deadline = new AbortController();
   const timer = setTimeout(() => deadline.abort(), timeoutMs);
   try {
     checkRequest(request, grants);
     // A request is output too: it must not tell of a write that may yet be lost.
     if (call.group && (await call.group.committed).failure !== undefined) return undefined;
-    return await follow(traced(request, call), grants, deadline.signal);
+    return await exchange(traced(request, call), grants, deadline.signal);
   } catch (error) {
-    const cause = deadline.signal.aborted ? `it took over ${timeoutMs} ms (limits.fetch_timeout_ms)` : messageOf(error);
+    const cause = deadline.signal.aborted ? `it took over ${timeoutMs} ms (${limit})` : messageOf(error);
     // The path and query may hold a token.
     call.warn(`a fetch from ${request.url.origin} failed: ${cause}`);
     return undefined;
@@ -109,7 +133,7 @@ function redirected(request: OutboundRequest, status: number, location: string):
 function send(request: OutboundRequest, reach: Reach, signal: AbortSignal, pooled = true): Promise<IncomingMessage> {
   const { url, method, body } = request;
   // Another Host would reach another site at the allowed address.
-  const headers = ["host", url.host, ...omitHeaders(endToEndHeaders(request.headers), isOwnHeader)];
+  const headers = ["host", request.host ?? url.host, ...omitHeaders(endToEndHeaders(request.headers), isOwnHeader)];
   headers.push("accept-encoding", "gzip, br");
   if (getHeader(headers, "user-agent") === undefined) headers.push("user-agent", "edged");
   if (body || !["GET", "HEAD"].includes(method)) headers.push("content-length", String(body?.length ?? 0));

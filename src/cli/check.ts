@@ -1,6 +1,8 @@
 import { findConfig, loadConfig } from "../config/load.ts";
-import { makePlan } from "../serving/plan.ts";
+import { FilterRunners } from "../filters/runners.ts";
+import { makePlan, startFilters } from "../serving/plan.ts";
 import { printable } from "../telemetry/format.ts";
+import { Logger } from "../telemetry/log.ts";
 import { printJson, tell } from "./terminal.ts";
 
 function counted(count: number, noun: string): string {
@@ -9,15 +11,25 @@ function counted(count: number, noun: string): string {
 
 export async function check(options: { config?: string; json?: boolean }): Promise<void> {
   const path = findConfig(options.config);
-  const { config, flares } = await makePlan(await loadConfig(path));
+  const plan = await makePlan(await loadConfig(path), true);
+  const runners = new FilterRunners(new Logger(() => undefined), true);
+  await startFilters(plan, runners).finally(() => runners.retire());
+  const { config, flares } = plan;
+  const filters = Array.from(plan.filters.keys(), ({ grants, settings, module }) => ({
+    site: grants.site,
+    name: settings.name,
+    abi: module.abi,
+    sha256: module.sha256,
+  }));
   const { warnings } = config.problems;
   if (options.json) {
     const sites = config.sites.map(({ name, domains, origin, routes }) => ({ name, domains, origin, routes }));
     const modules = flares.map(({ name, grants, module }) => ({ site: grants.site, name, sha256: module.sha256 }));
-    return printJson({ node: config.node, listen: config.listen, sites, flares: modules, warnings });
+    return printJson({ node: config.node, listen: config.listen, sites, flares: modules, filters, warnings });
   }
   for (const warning of warnings) await tell(`edged: warning: ${printable(warning)}`);
   const routes = config.sites.reduce((total, site) => total + site.routes.length, 0);
   const summary = [counted(config.sites.length, "site"), counted(routes, "route"), counted(flares.length, "flare")];
+  if (filters.length > 0) summary.push(counted(filters.length, "filter"));
   await tell(`${path} is valid: ${summary.join(", ")}`);
 }

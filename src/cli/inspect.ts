@@ -1,4 +1,6 @@
 import type { Need } from "../abi/abi.ts";
+import { proxyWasm, VERSION_PREFIX } from "../abi/proxy-wasm/abi.ts";
+import { detectDialect } from "../abi/proxy-wasm/dialect.ts";
 import { MAX_MEMORY_MB } from "../config/schema.ts";
 import { type GuestModule, loadModule } from "../guest/module.ts";
 import { flareNameOf } from "./flare-name.ts";
@@ -18,6 +20,18 @@ const GRANTS: Partial<Record<Need, string>> = {
 function configLines(path: string, module: GuestModule): string[] {
   const name = flareNameOf(path);
   const grants = Object.entries(GRANTS).filter(([need]) => module.needs.has(need as Need));
+  if (module.role === "filter") {
+    // A filter sees bodies with no grant.
+    const lines = grants.flatMap(([need, line]) => (need === "body" ? [] : [line]));
+    const calls = module.needs.has("fetch")
+      ? ["# and name the servers that it calls under the top-level upstreams"]
+      : [];
+    return [
+      "filters:",
+      `  - module: ${JSON.stringify(path)}`,
+      ...["# config: {}", ...lines, ...calls].map((line) => `    ${line}`),
+    ];
+  }
   return [
     "flares:",
     `  ${JSON.stringify(name)}:`,
@@ -28,6 +42,12 @@ function configLines(path: string, module: GuestModule): string[] {
   ];
 }
 
+function variantOf({ imports, exports }: GuestModule): { version: string | undefined; dialect: string } {
+  const version = exports.find((name) => name.startsWith(VERSION_PREFIX))?.slice(VERSION_PREFIX.length);
+  const dialect = detectDialect(new Set([...exports, ...imports.map(({ name }) => name)]));
+  return { version: version?.replaceAll("_", "."), dialect };
+}
+
 export async function inspect(path: string, { json }: { json?: boolean }): Promise<void> {
   const module = await loadModule(path, MAX_MEMORY_MB);
   const { abi, sha256, fileBytes, initialMemoryBytes } = module;
@@ -35,16 +55,28 @@ export async function inspect(path: string, { json }: { json?: boolean }): Promi
   const imports = module.imports.map((entry) => `${entry.module}.${entry.name}`);
   const needs = [...module.needs].sort();
   const config = configLines(path, module);
+  const { version, dialect } = abi === proxyWasm.name ? variantOf(module) : { version: undefined, dialect: undefined };
   if (json) {
     const sizes = { bytes: fileBytes, initial_memory_bytes: initialMemoryBytes };
-    return printJson({ abi, sha256, ...sizes, handlers, imports, needs, config: config.join("\n") });
+    return printJson({
+      abi,
+      version,
+      dialect,
+      role: module.role,
+      sha256,
+      ...sizes,
+      handlers,
+      imports,
+      needs,
+      config: config.join("\n"),
+    });
   }
   const indented = (lines: string[]): string[] => lines.map((line) => `  ${line}`);
   const report = [
-    `ABI:       ${abi}`,
+    `ABI:       ${abi}${version ? ` ${version}, in the dialect ${dialect}` : ""}`,
     `SHA-256:   ${sha256}`,
     `Size:      ${fileBytes} bytes, starting with ${initialMemoryBytes / 1024} KiB of memory`,
-    `Handles:   ${handlers.join(", ")}`,
+    `Handles:   ${handlers.join(", ")}${module.role === "filter" ? ", as a filter" : ""}`,
     `Needs:     ${needs.join(", ") || "nothing"}`,
     "",
     "Imports:",

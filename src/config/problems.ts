@@ -73,6 +73,7 @@ const EXPECTATIONS: Record<string, string> = {
   array: "a list, such as [a, b]",
   boolean: "true or false",
   number: "a number, with no unit or quotes",
+  object: "a mapping of keys to values",
   record: "a mapping of names to values",
   strict_object: "a mapping of keys to values",
   string: "text",

@@ -73,7 +73,7 @@ const limits = v.strictObject({
 });
 
 const flare = v.strictObject({
-  module: text("Path of the WebAssembly module."),
+  module: text("Path of the WebAssembly module, or a file://, http(s):// or oci:// URL."),
   sha256: v.optional(
     v.pipe(
       v.string(),
@@ -106,6 +106,59 @@ const flare = v.strictObject({
   ),
   limits: v.optional(limits, {}),
 });
+
+export const PHASES = [
+  ...(["pre_authn", "authn", "post_authn", "pre_authz", "authz", "post_authz"] as const),
+  ...(["pre_stats", "stats", "post_stats", "default"] as const),
+] as const;
+
+function choice<const Options extends readonly string[]>(options: Options, description: string) {
+  return v.optional(v.pipe(v.picklist(options), v.description(description)));
+}
+
+function anyValue(description: string) {
+  return v.optional(
+    v.pipe(v.unknown(), v.description(`${description} Text is passed as it is, anything else as JSON.`)),
+  );
+}
+
+function table<Value extends v.GenericSchema>(value: Value, description: string) {
+  return v.optional(v.pipe(v.record(v.string(), value), v.description(description)), {});
+}
+
+const { websocket: _websocket, ...grants } = flare.entries;
+
+const filter = v.pipe(
+  v.strictObject({
+    ...grants,
+    module: v.optional(flare.entries.module),
+    resource: v.optional(text("Path of a file of WasmPlugin, ServiceMeshExtension or Dapr resources.")),
+    name: v.optional(name("Shown in the log and in metrics. Default: that of its resource or its module.")),
+    config: anyValue("The filter's own configuration."),
+    phase: choice(PHASES, "Earlier phases run first."),
+    priority: v.optional(v.pipe(v.number(), v.integer("must be a whole number"), v.description("Higher runs first."))),
+    routes: v.optional(
+      v.pipe(
+        v.array(name("The name of a route that the filter applies to.")),
+        v.nonEmpty("must name a route; leave it out to take all"),
+      ),
+    ),
+    on_failure: choice(
+      ["closed", "open"],
+      "When the guest fails, closed refuses the request and open skips the filter.",
+    ),
+    root_id: v.optional(v.pipe(v.string(), v.description("Chooses among the plugins in a Proxy-Wasm module."))),
+    vm_id: v.optional(v.pipe(v.string(), v.description("A site's filters with the same one share their data."))),
+    vm_config: anyValue("What proxy_on_vm_start reads."),
+    dialect: choice(["envoy", "higress", "fastedge"], "Of Proxy-Wasm. Default: what the module suggests."),
+    properties: table(v.string(), "Proxy-Wasm properties with fixed values, such as request.country."),
+    property_headers: table(
+      textWhere(isToken, "must be the name of a header", "The header that holds the property."),
+      "Proxy-Wasm properties that a trusted proxy gives in headers.",
+    ),
+  }),
+  v.check(({ module, resource }) => (module ?? resource) !== undefined, "needs a module or a resource"),
+);
 
 const route = v.strictObject({
   path: v.pipe(
@@ -182,6 +235,7 @@ export const siteSchema = v.strictObject({
   secrets: v.optional(v.record(name("The name of a secret."), secret), {}),
   flares: v.optional(v.record(name("The name of a flare."), flare), {}),
   routes: list(route),
+  filters: list(filter),
 });
 
 export const configSchema = v.strictObject({
@@ -232,6 +286,22 @@ export const configSchema = v.strictObject({
     }),
     {},
   ),
+  upstreams: table(
+    textWhere(
+      (input) => isOriginUrl(input) || /^rediss?:\/\/[^/?#]+(\/\d*)?$/.test(URL.parse(input)?.href ?? ""),
+      "must be http://, https:// or redis:// and a host with no path, such as http://127.0.0.1:9000",
+      "The URL of the server.",
+    ),
+    "Servers that filters may call, by the name that they use.",
+  ),
+  registries: table(
+    v.strictObject({
+      username: v.optional(text("Sent with the password.")),
+      password: v.optional(secret),
+      plain_http: flag(false, "The registry has no TLS."),
+    }),
+    "How to reach the sources of modules, by host and port.",
+  ),
   sites: list(siteSchema),
 });
 
@@ -240,6 +310,8 @@ export type ConfigFile = v.InferOutput<typeof configSchema>;
 export type SiteEntry = v.InferOutput<typeof siteSchema>;
 export type SecretSource = v.InferOutput<typeof secret>;
 export type FlareConfig = v.InferOutput<typeof flare>;
+export type FilterEntry = v.InferOutput<typeof filter>;
+export type Phase = (typeof PHASES)[number];
 export type RouteConfig = v.InferOutput<typeof route>;
 export type Limits = v.InferOutput<typeof limits>;
 export type StoreConfig = SiteEntry["spark"];

@@ -1,4 +1,15 @@
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
+import {
+  type Document,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  parseAllDocuments,
+  parseDocument,
+  visit,
+} from "yaml";
 import { messageOf, UsageError } from "../errors.ts";
 
 export type KeyPath = readonly (string | number)[];
@@ -20,11 +31,20 @@ const ADVICE: Record<string, string> = {
 };
 
 export function parseYaml(text: string, fileName: string): YamlFile {
+  return parse(text, fileName, false)[0] as YamlFile;
+}
+
+/** For a file that may hold several documents. */
+export function parseYamlDocuments(text: string, fileName: string): YamlFile[] {
+  return parse(text, fileName, true);
+}
+
+function parse(text: string, fileName: string, several: boolean): YamlFile[] {
   const lines = new LineCounter();
   // Pretty errors quote the source line, which may hold a secret.
   const options = { lineCounter: lines, prettyErrors: false, merge: true, stringKeys: true };
   const source = text.replace(/\r\n?/g, "\n");
-  const document = parseDocument(source, options);
+  const documents = several ? parseAllDocuments(source, options) : [parseDocument(source, options)];
   const at = (offset: number): string => {
     const { line, col } = lines.linePos(offset);
     return `${fileName}:${line}:${col}`;
@@ -35,6 +55,10 @@ export function parseYaml(text: string, fileName: string): YamlFile {
   if (hardSpace) {
     throw new UsageError(`${at(hardSpace.index + hardSpace[0].length - 1)}: a no-break space; type a plain one`);
   }
+  return documents.map((document) => checked(document, fileName, at));
+}
+
+function checked(document: Document, fileName: string, at: (offset: number) => string): YamlFile {
   const problem = document.errors[0] ?? document.warnings[0];
   if (problem) {
     // What follows a colon in these messages is quoted from the file.

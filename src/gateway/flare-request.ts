@@ -3,19 +3,16 @@ import type { Flare } from "../guest/protocol.ts";
 import type { FlareRunner } from "../guest/runner.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader, omitHeaders } from "../http/headers.ts";
-import { type Body, discardBody, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
+import { type Body, discardBody, type EdgeRequest, type EdgeResponse, framingOf, type Next } from "../http/message.ts";
+import { readBody } from "../http/read-body.ts";
 import { traceHeaders } from "../http/tracing.ts";
 import type { Forwarding } from "./forwarding.ts";
-import { readBody } from "./read-body.ts";
 import { LARGE_BODY_BYTES } from "./respond.ts";
 
 /** Headers that describe the origin's body, and are wrong for one that replaces it. */
 const BODY_HEADERS = ["content-encoding", "content-range", "content-digest", "repr-digest", "digest", "etag"];
 
 const CACHE_HEADERS = ["if-none-match", "if-modified-since", "if-range", "range"];
-
-/** What comes after the flare: the origin. */
-export type Next = (request: EdgeRequest) => Promise<EdgeResponse>;
 
 function isFlaronHeader(name: string): boolean {
   return name.startsWith("x-flaron-");
@@ -29,7 +26,7 @@ export function requestHead(request: EdgeRequest, { module, grants }: Flare, for
   if (!module.needs.has("headers")) return { id, method, url, trace, headers: undefined };
   const all = ["host", request.authority, ...forwarding.headersOf(request)];
   for (const name of ["content-length", "upgrade"]) {
-    const value = getHeader(request.headers, name);
+    const value = getHeader(request.forwarded ? framingOf(request) : request.headers, name);
     if (value !== undefined) all.push(name, value);
   }
   const isHidden = (name: string): boolean => name === "authorization" || name === "cookie" || isFlaronHeader(name);

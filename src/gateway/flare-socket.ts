@@ -23,16 +23,20 @@ export function acceptSocket(request: EdgeRequest, runner: FlareRunner, head: Re
     throw new EdgeError("overloaded", `the flare has ${connections} open connections (limits.connections)`);
   }
   const headers = handshakeHeaders(request);
-  return {
+  const response: EdgeResponse = {
     status: 101,
     headers: [],
     body: undefined,
     upgrade(socket, early) {
       const server = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: body_bytes });
       const handshake = { method: "GET", url: request.path, headers, socket } as unknown as IncomingMessage;
+      server.on("headers", (lines) => {
+        for (let i = 0; i < response.headers.length; i += 2) lines.push(response.headers.slice(i, i + 2).join(": "));
+      });
       server.handleUpgrade(handshake, socket, Buffer.from(early), (ws) => new FlareSocket(ws, runner, head));
     },
   };
+  return response;
 }
 
 /** RFC 6455 section 4.2.1. A browser that offers subprotocols needs one chosen, so the first is. */

@@ -30,6 +30,7 @@ export class Forwarding {
 
   /** The request's end-to-end headers as flares and origins see them, without `Host`. */
   headersOf(request: EdgeRequest): HeaderList {
+    if (request.forwarded) return request.headers;
     const trusted = this.isTrusted(request);
     const received = endToEndHeaders(request.headers);
     const chain = trusted ? getHeader(received, "x-forwarded-for") : undefined;
@@ -53,7 +54,7 @@ export class Forwarding {
     return hops.findLast((hop) => !this.trusts(hop)) ?? hops[0] ?? request.client.address;
   }
 
-  private isTrusted({ client }: EdgeRequest): boolean {
+  isTrusted({ client }: EdgeRequest): boolean {
     return this.trusted.length > 0 && this.trusts(client.address);
   }
 

@@ -1,18 +1,22 @@
 import type { Config, SiteConfig } from "../config/load.ts";
 import type { RouteConfig } from "../config/schema.ts";
-import { messageOf } from "../errors.ts";
+import { chain, type Filter } from "../filters/chain.ts";
 import type { FlareRunner } from "../guest/runner.ts";
-import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
+import { EDGE_ERRORS, EdgeError } from "../http/edge-error.ts";
 import { getHeader } from "../http/headers.ts";
 import { hostOf } from "../http/host.ts";
-import { type EdgeRequest, type EdgeResponse, errorResponse } from "../http/message.ts";
+import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../http/message.ts";
 import { normalisePath } from "../http/path.ts";
 import type { LogFields, Logger } from "../telemetry/log.ts";
-import { type Next, requestHead, serveFlare } from "./flare-request.ts";
+import { requestHead, serveFlare } from "./flare-request.ts";
 import { Forwarding } from "./forwarding.ts";
 import type { OriginProxy } from "./origin.ts";
 import { HostTable, RouteTable } from "./router.ts";
 import type { SiteTraffic, Traffic } from "./traffic.ts";
+
+type Refusal = ConstructorParameters<typeof EdgeError>;
+const NO_ROUTE: Refusal = ["no-route", "no route takes the request, and the site has no origin"];
+const NO_ORIGIN: Refusal = ["no-origin", "neither the route nor its site has an origin"];
 
 interface Route extends RouteConfig {
   serve: Next;
@@ -31,6 +35,8 @@ export interface GatewayServices {
   proxy: OriginProxy;
   traffic: Traffic;
   runnerOf(site: string, flare: string): FlareRunner;
+  /** In the order in which a request meets them. */
+  filtersOf(site: string, route: string | undefined): Filter[];
   /** The port of the HTTPS listener. */
   httpsPort(): number;
   log: Logger;
@@ -59,7 +65,6 @@ export class Gateway {
     let site: Site | undefined;
     let route: Route | undefined;
     let response: EdgeResponse;
-    let code: EdgeErrorCode | undefined;
     try {
       site = this.findSite(request);
       const path = normalisePath(request.path, site.config.merge_slashes);
@@ -68,10 +73,12 @@ export class Gateway {
       route = site.routes.find(request.method, path);
       response = this.redirectToHttps(request, site) ?? (await (route?.serve ?? site.fallback)(request));
     } catch (error) {
-      code = error instanceof EdgeError ? error.code : "internal";
-      response = errorResponse(code);
+      response = failureResponse(error);
+    }
+    const code = response.failure?.code;
+    if (code) {
       const fields = { error: code, ...describe(request, site, route) };
-      log.throttled(code, EDGE_ERRORS[code][0] >= 500 ? "error" : "info", messageOf(error), fields);
+      log.throttled(code, EDGE_ERRORS[code][0] >= 500 ? "error" : "info", `${response.failure?.message}`, fields);
     }
     if (getHeader(response.headers, "x-request-id") === undefined) response.headers.push("x-request-id", request.id);
     const ms = traffic.record(site?.traffic ?? traffic.of(""), startedAt, response.status, code);
@@ -108,20 +115,41 @@ export class Gateway {
     const routes = config.routes.map((route): Route => {
       const origin = this.originHandler(config, route.origin ?? config.origin);
       const runner = route.flare === undefined ? undefined : this.services.runnerOf(config.name, route.flare);
-      return { ...route, serve: runner ? this.flareHandler(runner, origin) : origin };
+      return { ...route, serve: this.filtered(config, route, runner ? this.flareHandler(runner, origin) : origin) };
     });
-    const fallback: Next = config.origin
-      ? this.originHandler(config, config.origin)
-      : () => Promise.reject(new EdgeError("no-route", "no route takes the request, and the site has no origin"));
+    const fallback = this.filtered(config, undefined, this.originHandler(config, config.origin, NO_ROUTE));
     return { config, routes: new RouteTable(routes), fallback, traffic: this.services.traffic.of(config.name) };
   }
 
-  private originHandler(site: SiteConfig, url: string | undefined): Next {
-    if (url === undefined) {
-      return () => Promise.reject(new EdgeError("no-origin", "neither the route nor its site has an origin"));
-    }
-    const origin = { url: new URL(url), preserveHost: site.preserve_host, timeouts: site.origin_timeouts };
-    return (request) => this.services.proxy.forward(request, this.forwarding.headersOf(request), origin);
+  private filtered(site: SiteConfig, route: RouteConfig | undefined, last: Next): Next {
+    const filters = this.services.filtersOf(site.name, route?.name);
+    if (filters.length === 0) return last;
+    const { forwarding } = this;
+    const origin = route?.origin ?? site.origin;
+    const serve = chain(filters, last);
+    return (request) =>
+      serve(
+        { ...request, headers: forwarding.headersOf(request), forwarded: true },
+        {
+          route: route?.name,
+          origin,
+          scheme: forwarding.schemeOf(request),
+          client: forwarding.clientOf(request),
+          trustedHeaders: forwarding.isTrusted(request) ? request.headers : [],
+          mergeSlashes: site.merge_slashes,
+        },
+      );
+  }
+
+  private originHandler(site: SiteConfig, url: string | undefined, [code, cause]: Refusal = NO_ORIGIN): Next {
+    const timeouts = site.origin_timeouts;
+    const configured =
+      url === undefined ? undefined : { url: new URL(url), preserveHost: site.preserve_host, timeouts };
+    return (request) => {
+      const origin = request.destination ? { ...request.destination, preserveHost: true, timeouts } : configured;
+      if (!origin) return Promise.reject(new EdgeError(code, cause));
+      return this.services.proxy.forward(request, this.forwarding.headersOf(request), origin);
+    };
   }
 
   private flareHandler(runner: FlareRunner, origin: Next): Next {

@@ -12,12 +12,20 @@ import type { TLSSocket } from "node:tls";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader, type HeaderList, isFieldValue, isToken, omitHeaders } from "../http/headers.ts";
-import { discardBody, type EdgeRequest, type EdgeResponse, errorResponse, type StreamBody } from "../http/message.ts";
+import {
+  discardBody,
+  type EdgeRequest,
+  type EdgeResponse,
+  errorResponse,
+  hasNoBody,
+  onBreak,
+  type StreamBody,
+} from "../http/message.ts";
 import { requestIdOf } from "../http/tracing.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { RequestHandler } from "./listener.ts";
-import { addressOf, splitTarget } from "./read-request.ts";
-import { framedHeaders, hasNoBody, LARGE_BODY_BYTES, STALLED_READER_MS } from "./respond.ts";
+import { addressOf, connectionOf, splitTarget } from "./read-request.ts";
+import { framedHeaders, LARGE_BODY_BYTES, STALLED_READER_MS } from "./respond.ts";
 
 const IDLE_SESSION_MS = 75_000;
 const SETTINGS = { maxConcurrentStreams: 128, maxHeaderListSize: 32 * 1024 };
@@ -99,6 +107,9 @@ function readStream(stream: ServerHttp2Stream, fields: IncomingHttpHeaders, raw:
     websocket: false,
     client: {
       address,
+      get connection() {
+        return connectionOf(stream.session?.socket, "2.0");
+      },
       onEnd(listener) {
         if (stream.destroyed) listener(false);
         else stream.once("close", () => listener(stream.writableFinished && !stream.rstCode));
@@ -165,9 +176,8 @@ function respond(stream: ServerHttp2Stream, response: EdgeResponse, head: boolea
   }
   const source = "stream" in sent ? sent.stream : Readable.from(pieces(sent), { objectMode: false });
   // A body that breaks off must not look complete.
-  source
-    .on("error", () => undefined)
-    .on("close", () => source.readableEnded || stream.destroy(new Error("it broke off")));
+  source.on("error", () => undefined);
+  onBreak(source, () => stream.destroy(new Error("it broke off")));
   stream.on("close", () => source.readableEnded || source.destroy());
   source.pipe(stream);
 }

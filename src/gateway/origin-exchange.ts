@@ -1,18 +1,20 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
-import type { Socket } from "node:net";
+import type { LookupFunction, Socket } from "node:net";
 import { Readable } from "node:stream";
 import type { SiteConfig } from "../config/load.ts";
 import { messageOf } from "../errors.ts";
 import { type HttpClient, isSafeToRetry } from "../http/client.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { endToEndHeaders, getHeader, type HeaderList } from "../http/headers.ts";
-import { discardRest, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
+import { discardRest, type EdgeRequest, type EdgeResponse, onBreak } from "../http/message.ts";
 import { readOnAfterFailedWrite } from "../platform/http-quirks.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { type GoAway, tunnelResponse } from "./tunnel.ts";
 
 export interface Origin {
   url: URL;
+  /** Its connections are not pooled, since others were made under no such rule. */
+  lookup?: LookupFunction;
   preserveHost: boolean;
   timeouts: SiteConfig["origin_timeouts"];
 }
@@ -40,7 +42,7 @@ export class OriginExchange {
     private readonly headers: HeaderList,
     private readonly origin: Origin,
   ) {
-    this.outgoing = this.send(true);
+    this.outgoing = this.send(origin.lookup === undefined);
     request.client.onEnd((complete) => {
       if (!complete) this.fail(new EdgeError("client-closed", "the client left before the origin had answered"));
     });
@@ -48,8 +50,9 @@ export class OriginExchange {
 
   private send(pooled: boolean): ClientRequest {
     const { method, path, query, body, websocket } = this.request;
-    const { url } = this.origin;
-    const outgoing = this.proxy.client.request(url, { method, path: path + query, headers: this.headers }, pooled);
+    const { url, lookup } = this.origin;
+    const options = { method, path: path + query, headers: this.headers, ...(lookup && { lookup }) };
+    const outgoing = this.proxy.client.request(url, options, pooled);
     const onError = (error: Error): void => {
       if (outgoing !== this.outgoing || this.failed) return;
       if (!this.incoming && body === undefined && isSafeToRetry(outgoing, error)) this.outgoing = this.send(false);
@@ -88,6 +91,10 @@ export class OriginExchange {
         this.uploading = false;
         this.awaitProgress();
       });
+    });
+    onBreak(source, () => {
+      if (!this.incoming?.complete) this.fail(new EdgeError("client-closed", "the request's body broke off"));
+      else if (this.uploading) outgoing.socket?.destroy();
     });
     outgoing.once("close", () => {
       clearTimeout(this.timer);

@@ -1,7 +1,8 @@
 import type { IncomingMessage } from "node:http";
+import type { Socket } from "node:net";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader } from "../http/headers.ts";
-import type { Client, EdgeRequest } from "../http/message.ts";
+import type { Client, Connection, EdgeRequest } from "../http/message.ts";
 import { requestIdOf } from "../http/tracing.ts";
 
 /** A response, or the socket of an upgrade. */
@@ -22,6 +23,10 @@ class HttpClientSide implements Client {
     return addressOf(this.incoming.socket);
   }
 
+  get connection(): Connection {
+    return connectionOf(this.incoming.socket, this.incoming.httpVersion);
+  }
+
   onEnd(listener: (complete: boolean) => void): void {
     if (this.outgoing.destroyed) listener(false);
     else this.outgoing.once("close", () => listener(this.outgoing.writableFinished));
@@ -30,6 +35,15 @@ class HttpClientSide implements Client {
 
 export function addressOf(socket: { remoteAddress?: string | undefined } | undefined): string {
   return socket?.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, "") ?? "unknown";
+}
+
+export function connectionOf(socket: Socket | undefined, httpVersion: string): Connection {
+  return {
+    protocol: `HTTP/${httpVersion}`,
+    port: socket?.remotePort ?? 0,
+    localAddress: addressOf({ remoteAddress: socket?.localAddress }),
+    localPort: socket?.localPort ?? 0,
+  };
 }
 
 export function splitTarget(target: string): Pick<EdgeRequest, "path" | "query"> {

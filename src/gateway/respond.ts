@@ -2,16 +2,12 @@ import { Buffer } from "node:buffer";
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex, Readable, Writable } from "node:stream";
 import { getHeader, type HeaderList } from "../http/headers.ts";
-import { bodyLength, discardBody, discardRest, type EdgeResponse } from "../http/message.ts";
+import { bodyLength, discardBody, discardRest, type EdgeResponse, hasNoBody, onBreak } from "../http/message.ts";
 
 /** A smaller body fits the kernel's socket buffer, so no slow reader can make the node hold it. */
 export const LARGE_BODY_BYTES = 64 * 1024;
 /** How long a client may read nothing of a body that the node holds in memory. */
 export const STALLED_READER_MS = 60_000;
-
-export function hasNoBody(status: number): boolean {
-  return status === 204 || status === 304;
-}
 
 export function framedHeaders({ status, headers, body }: EdgeResponse, close: boolean): HeaderList {
   const length = bodyLength(body);
@@ -23,7 +19,7 @@ export function framedHeaders({ status, headers, body }: EdgeResponse, close: bo
 /** A body that breaks off must not look complete, so the client's connection is cut too. */
 function relay(source: Readable, target: Writable): void {
   source.on("error", () => target.destroy());
-  source.on("close", () => source.readableEnded || target.destroy());
+  onBreak(source, () => target.destroy());
   target.on("close", () => source.readableEnded || source.destroy());
   source.pipe(target);
 }

@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers";
 import { linkImports, type Program } from "../abi/abi.ts";
 import type { Outcome } from "../abi/events.ts";
-import { ABIS } from "../abi/registry.ts";
+import { FLARE_ABIS } from "../abi/registry.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
@@ -68,7 +68,7 @@ export class GuestHost {
 
   private async load({ module, grants }: Flare): Promise<void> {
     try {
-      const abi = ABIS.find(({ name }) => name === module.abi);
+      const abi = FLARE_ABIS.find(({ name }) => name === module.abi);
       if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
       if (module.needs.has("stores") && !this.stores) {
         const { StoreSession } = await import("../stores/session.ts");

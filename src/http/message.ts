@@ -1,5 +1,7 @@
+import type { LookupFunction } from "node:net";
 import type { Duplex, Readable } from "node:stream";
-import { EDGE_ERRORS, type EdgeErrorCode } from "./edge-error.ts";
+import { messageOf } from "../errors.ts";
+import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "./edge-error.ts";
 import type { HeaderList } from "./headers.ts";
 
 const LINGER_MS = 5000;
@@ -12,9 +14,19 @@ export interface StreamBody {
 
 export type Body = Uint8Array | StreamBody | undefined;
 
+/** The rest of what is known of a client's connection. Plain data. */
+export interface Connection {
+  /** Such as `HTTP/1.1`. */
+  protocol: string;
+  port: number;
+  localAddress: string;
+  localPort: number;
+}
+
 /** The client's side of an exchange. */
 export interface Client {
   readonly address: string;
+  readonly connection: Connection;
   /** Calls `listener` once the response has been sent, or the client has gone away before it was `complete`. */
   onEnd(listener: (complete: boolean) => void): void;
 }
@@ -36,7 +48,16 @@ export interface EdgeRequest {
   /** The client asks to switch to WebSocket. */
   websocket: boolean;
   client: Client;
+  /** Its headers are end-to-end, and this hop's `X-Forwarded-*` are among them. */
+  forwarded?: boolean;
+  /** An origin that a filter has chosen. `lookup` holds it to the addresses that the filter may reach. */
+  destination?: { url: URL; lookup: LookupFunction | undefined };
+  /** What filters have left for later ones. */
+  properties?: Map<string, Uint8Array>;
 }
+
+/** Whatever answers a request from here on. */
+export type Next = (request: EdgeRequest) => Promise<EdgeResponse>;
 
 /** Takes over the client's connection. `head` is what the client has sent after its request. */
 export type Upgrade = (socket: Duplex, head: Uint8Array) => void;
@@ -48,10 +69,30 @@ export interface EdgeResponse {
   body: Body;
   /** Present with status 101. It writes the handshake itself. */
   upgrade?: Upgrade;
+  /** Why the node made this response itself. */
+  failure?: EdgeError;
+}
+
+export function hasNoBody(status: number): boolean {
+  return status === 204 || status === 304;
 }
 
 export function bodyLength(body: Body): number | undefined {
   return body === undefined ? 0 : body.length;
+}
+
+/** The headers that the request's own framing would have, for guests that look at them. */
+export function framingOf({ body, websocket }: EdgeRequest): HeaderList {
+  if (websocket) return ["upgrade", "websocket"];
+  const length = bodyLength(body);
+  return length === undefined ? ["transfer-encoding", "chunked"] : length > 0 ? ["content-length", `${length}`] : [];
+}
+
+/** Calls `listener` if the stream closes before its end, or already has: a filter may have kept it waiting. */
+export function onBreak(stream: Readable, listener: () => void): void {
+  const check = (): void => void (stream.readableEnded || listener());
+  if (stream.destroyed) queueMicrotask(check);
+  else stream.once("close", check);
 }
 
 /** Releases whatever is still sending `body`. */
@@ -77,4 +118,9 @@ export function errorResponse(code: EdgeErrorCode): EdgeResponse {
   if (code === "upgrade-required")
     headers.push("connection", "upgrade", "upgrade", "websocket", "sec-websocket-version", "13");
   return { status, headers, body: new TextEncoder().encode(`${text}\n`) };
+}
+
+export function failureResponse(error: unknown): EdgeResponse {
+  const failure = error instanceof EdgeError ? error : new EdgeError("internal", messageOf(error));
+  return { ...errorResponse(failure.code), failure };
 }

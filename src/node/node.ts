@@ -9,6 +9,7 @@ import { ClusterService } from "../cluster/service.ts";
 import { clusterSettings } from "../cluster/settings.ts";
 import type { Config } from "../config/load.ts";
 import { messageOf } from "../errors.ts";
+import { FilterRunners } from "../filters/runners.ts";
 import { Gateway } from "../gateway/gateway.ts";
 import { Listener } from "../gateway/listener.ts";
 import { OriginProxy } from "../gateway/origin.ts";
@@ -18,7 +19,7 @@ import type { Unlock } from "../platform/file-lock.ts";
 import { notifySystemd } from "../platform/systemd.ts";
 import { Serial } from "../serial.ts";
 import { Deployments } from "../serving/deployments.ts";
-import { makePlan, type Plan } from "../serving/plan.ts";
+import { makePlan, type Plan, startFilters } from "../serving/plan.ts";
 import { Runners } from "../serving/runners.ts";
 import { Backups } from "../stores/backups.ts";
 import { claimDataDirectory, writeAtomically } from "../stores/data-directory.ts";
@@ -55,6 +56,7 @@ export class EdgeNode {
   private readonly stores: StoreService;
   private readonly cluster: ClusterService | undefined;
   private readonly runners: Runners;
+  private readonly filters: FilterRunners;
   private readonly proxy: OriginProxy;
   private readonly traffic = new Traffic();
   private readonly reloads = new Serial();
@@ -86,6 +88,7 @@ export class EdgeNode {
     this.stores = new StoreService(config.node.data_dir, this.log);
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
     this.runners = new Runners({ stores: this.stores, peers: this.cluster, log: this.log });
+    this.filters = new FilterRunners(this.log);
     this.plan = initial;
     this.gateway = this.build(initial);
     this.listener = new Listener((request) => this.gateway.handle(request), this.log, "http");
@@ -115,6 +118,8 @@ export class EdgeNode {
     // Before any request, since it sets the node's part of snowflake IDs.
     about.cluster = (await cluster?.start(this.deployments)) ?? null;
     await this.deployments.start();
+    await startFilters(this.plan, this.filters);
+    await this.keepModules(initial);
 
     const admin = standalone ? undefined : await this.startAdmin(this.deployments);
     if (listen.https !== undefined) about.https = await this.startTls(listen.https);
@@ -131,7 +136,8 @@ export class EdgeNode {
     return this.reloads.coalesced(async () => {
       try {
         const plan = await makePlan(await this.source.readConfig());
-        await this.deployments?.rebase(plan);
+        await this.deployments?.rebase(plan, (composed) => startFilters(composed, this.filters));
+        await this.keepModules(plan);
         const changed = Object.entries(FIXED_SETTINGS).filter(([, read]) => read(plan) !== read(this.initial));
         const warnings = [
           ...plan.config.problems.warnings,
@@ -141,6 +147,7 @@ export class EdgeNode {
         this.log.info("reloaded");
         return warnings;
       } catch (error) {
+        void this.filters.retireOthers();
         this.log.error("the reload failed, and the previous configuration keeps serving", { cause: messageOf(error) });
         throw error;
       }
@@ -161,6 +168,10 @@ export class EdgeNode {
     this.unlock?.();
   }
 
+  private async keepModules({ modules }: Plan): Promise<void> {
+    await modules.saveCache().catch((error) => this.log.warn(`cannot cache the pulled modules: ${messageOf(error)}`));
+  }
+
   private async startTls(address: string): Promise<string> {
     const { TlsListener } = await import("../gateway/tls-listener.ts");
     this.tlsListener = new TlsListener((request) => this.gateway.handle(request), this.log);
@@ -169,12 +180,12 @@ export class EdgeNode {
   }
 
   private async startAdmin(deployments: Deployments): Promise<string> {
-    const { about, log, output, traffic, stores, runners, cluster } = this;
+    const { about, log, output, traffic, stores, runners, filters, cluster } = this;
     const { node, admin } = this.initial.config;
     const backups = new Backups(node.data_dir, stores);
     await backups.discard();
     const services = {
-      ...{ about, log, output, traffic, stores, backups, runners, deployments, cluster },
+      ...{ about, log, output, traffic, stores, backups, runners, filters, deployments, cluster },
       isServing: () => this.serving,
       plan: () => this.plan,
       reload: () => this.reload(),
@@ -191,7 +202,7 @@ export class EdgeNode {
     this.proxy.closeTunnels();
     await Promise.all([...closed, this.runners.closeConnections()]);
     this.output.history.endFollowers();
-    await Promise.all([this.runners.retire(), this.admin?.close()]);
+    await Promise.all([this.runners.retire(), this.filters.retire(), this.admin?.close()]);
   }
 
   private build(plan: Plan): Gateway {
@@ -199,7 +210,8 @@ export class EdgeNode {
     this.plan = plan;
     this.output.level = plan.config.log.level;
     this.runners.apply(plan);
-    const { proxy, traffic, log, runners, about } = this;
+    this.filters.apply([...plan.filters.keys()], plan.config.log.level);
+    const { proxy, traffic, log, runners, filters, about } = this;
     const httpsPort = (): number => Number(about.https?.split(":").at(-1) ?? 443);
     return new Gateway(plan.config, {
       proxy,
@@ -207,6 +219,7 @@ export class EdgeNode {
       log,
       httpsPort,
       runnerOf: (site, flare) => runners.get(site, flare),
+      filtersOf: (site, route) => filters.forRoute(site, route),
     });
   }
 }

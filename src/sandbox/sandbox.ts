@@ -22,9 +22,10 @@ export interface Call {
 /** An import. The first parameter is the sandbox that calls; the rest come from the guest. */
 export type HostFunction<C extends Call> = (sandbox: Sandbox<C>, ...values: never[]) => unknown;
 
-/** An import that looks blocking to the guest: `wait` starts the work and never rejects, `deliver` hands it over. */
+/** An import that looks blocking to the guest: `wait` starts the work and never rejects, `deliver` hands it over.
+ * When `wait` returns no promise, there is nothing to wait for. */
 export interface SuspendingFunction<C extends Call> {
-  wait(sandbox: Sandbox<C>, ...values: never[]): Promise<unknown>;
+  wait(sandbox: Sandbox<C>, ...values: never[]): unknown;
   deliver(sandbox: Sandbox<C>, result: never): unknown;
 }
 
@@ -36,14 +37,19 @@ export interface Blueprint<C extends Call> {
   imports: Record<string, HostModule<C>>;
   resettable: boolean;
   limits: Limits;
+  /** How many times `limits.cpu_ms` a step of its start-up may take. */
+  startFactor?: number;
 }
+
+/** The guest has called `exit(0)`, which is how a `main` function may end. */
+export class CleanExit extends EdgeError {}
 
 type GuestFunction = (...values: number[]) => unknown;
 
 /** JavaScript Promise Integration, which TypeScript does not declare yet. */
 const { Suspending, promising } = WebAssembly as unknown as {
-  Suspending: new (host: (...values: never[]) => Promise<unknown>) => WebAssembly.ImportValue;
-  promising(guest: GuestFunction): () => Promise<unknown>;
+  Suspending: new (host: (...values: never[]) => unknown) => WebAssembly.ImportValue;
+  promising(guest: GuestFunction): GuestFunction;
 };
 
 /** One instance of a guest, which runs one invocation at a time under its limits. */
@@ -53,8 +59,9 @@ export class Sandbox<C extends Call> {
   private readonly snapshot: MemorySnapshot | undefined;
   private readonly initialBytes: number;
   /** Set when an import can suspend. Holds the exports that have been wrapped for it. */
-  private promised: Map<string, () => Promise<unknown>> | undefined;
+  private promised: Map<string, GuestFunction> | undefined;
   private budget: CpuBudget;
+  private allowedMs: number;
   /** Why the invocation must end. It sticks, because the guest can catch what the host throws. */
   private failure: EdgeError | undefined;
   private inHostCall = false;
@@ -65,7 +72,8 @@ export class Sandbox<C extends Call> {
     private readonly blueprint: Blueprint<C>,
     public call: C,
   ) {
-    this.budget = new CpuBudget(blueprint.limits.cpu_ms);
+    this.allowedMs = blueprint.limits.cpu_ms * (blueprint.startFactor ?? 1);
+    this.budget = new CpuBudget(this.allowedMs);
     try {
       this.exports = new WebAssembly.Instance(blueprint.module, this.link()).exports;
     } catch (error) {
@@ -98,19 +106,40 @@ export class Sandbox<C extends Call> {
    * Runs an export as the invocation `call`. Returns its result, or a promise of it when the module can suspend, and
    * then calls `onSuspend` each time that it does. Every failure is an `EdgeError`.
    */
-  run(exportName: string, call: C, onSuspend: () => void): unknown {
-    this.call = call;
-    this.budget = new CpuBudget(this.blueprint.limits.cpu_ms);
-    this.budget.resume();
-    if (!this.promised) return this.runToEnd(exportName);
+  run(exportName: string, call: C, onSuspend: () => void, values: readonly number[] = []): unknown {
+    if (!this.promised) return this.enter(exportName, call, values);
+    this.begin(call, 1);
 
     const entry = this.promised.get(exportName) ?? promising(this.exports[exportName] as GuestFunction);
     this.promised.set(exportName, entry);
     this.onSuspend = onSuspend;
-    return entry().then(
+    return (entry(...values) as Promise<unknown>).then(
       (result) => this.conclude(result),
       (error) => Promise.reject(this.explain(error)),
     );
+  }
+
+  /** As `run`, for an export that may not suspend. */
+  enter(exportName: string, call: C, values: readonly number[]): unknown {
+    this.begin(call, 1);
+    return this.runToEnd(exportName, values);
+  }
+
+  /** As `enter`, with the CPU time of a step of start-up. */
+  startUp(exportName: string, values: readonly number[]): unknown {
+    this.begin(this.call, this.blueprint.startFactor ?? 1);
+    return this.runToEnd(exportName, values);
+  }
+
+  /** Runs a guest's `main`, whether it is a WASI reactor or a command, and leaves the instance alive. */
+  runMain(): void {
+    const name = this.has("_initialize") ? "main" : "_start";
+    try {
+      if (this.has(name)) this.startUp(name, [0, 0]);
+    } catch (error) {
+      if (!(this.failure instanceof CleanExit)) throw error;
+      this.failure = undefined;
+    }
   }
 
   /** Ends the invocation if it is out of time. Host functions that loop call this. */
@@ -129,9 +158,16 @@ export class Sandbox<C extends Call> {
     return true;
   }
 
-  private runToEnd(exportName: string): unknown {
+  private begin(call: C, factor: number): void {
+    this.call = call;
+    this.allowedMs = this.blueprint.limits.cpu_ms * factor;
+    this.budget = new CpuBudget(this.allowedMs);
+    this.budget.resume();
+  }
+
+  private runToEnd(exportName: string, values: readonly number[] = []): unknown {
     try {
-      return this.conclude(this.invoke(exportName));
+      return this.conclude((this.exports[exportName] as GuestFunction)(...values));
     } catch (error) {
       throw this.explain(error);
     }
@@ -146,7 +182,8 @@ export class Sandbox<C extends Call> {
     if (this.failure) return true;
     const { cpu_ms, timeout_ms } = this.blueprint.limits;
     if (this.budget.exhausted) {
-      this.failure = new EdgeError("guest-cpu", `the guest used more than ${cpu_ms} ms of CPU (limits.cpu_ms)`);
+      const setting = this.allowedMs === cpu_ms ? "limits.cpu_ms" : `${this.allowedMs / cpu_ms} times limits.cpu_ms`;
+      this.failure = new EdgeError("guest-cpu", `the guest used more than ${this.allowedMs} ms of CPU (${setting})`);
     } else if (this.call.expired) {
       this.failure = new EdgeError("guest-timeout", `the guest took over ${timeout_ms} ms (limits.timeout_ms)`);
     }
@@ -168,20 +205,23 @@ export class Sandbox<C extends Call> {
     const imports: WebAssembly.Imports = {};
     for (const [moduleName, functions] of Object.entries(this.blueprint.imports)) {
       const linked: WebAssembly.ModuleImports = {};
+      // Go's collector reads the clock while it allocates, and no WASI call enters the guest.
+      const mayNest = moduleName.startsWith("wasi_");
       for (const [name, host] of Object.entries(functions)) {
-        linked[name] = typeof host === "function" ? this.guard(host) : this.suspending(host);
+        linked[name] = typeof host === "function" ? this.guard(host, mayNest) : this.suspending(host);
       }
       imports[moduleName] = linked;
     }
     return imports;
   }
 
-  private guard(host: HostFunction<C>): (...values: never[]) => unknown {
+  private guard(host: HostFunction<C>, mayNest = false): (...values: never[]) => unknown {
     return (...values) => {
       const reentered = this.inHostCall;
       this.inHostCall = true;
       try {
-        if (reentered) throw new EdgeError("guest-trap", "the guest called the host from within its allocator");
+        if (reentered && !mayNest)
+          throw new EdgeError("guest-trap", "the guest called the host from within its allocator");
         this.checkLimits();
         return host(this, ...values);
       } catch (error) {
@@ -202,13 +242,14 @@ export class Sandbox<C extends Call> {
     });
     const finish = this.guard(deliver);
     return new Suspending((...values) => {
-      const work = start(...values) as Promise<never>;
+      const work = start(...values);
+      if (!(work instanceof Promise)) return finish(work as never);
       this.budget.pause();
       this.onSuspend?.();
       // A turn of its own for each guest that resumes, or it would be charged for the others.
       return work.then(ownTurn).then((result) => {
         this.budget.resume();
-        return finish(result);
+        return finish(result as never);
       });
     });
   }

@@ -4,7 +4,7 @@ import type { SiteConfig } from "../config/load.ts";
 import type { FlareConfig } from "../config/schema.ts";
 import type { GuestModule } from "../guest/module.ts";
 import { configuredPath } from "../http/path.ts";
-import { grantsOf, type Plan } from "./plan.ts";
+import { allowedSecrets, grantsOf, type Plan } from "./plan.ts";
 
 /** A version of a deployment whose module this node has loaded. */
 export interface Loaded {
@@ -49,6 +49,12 @@ export function compose(
     const ofSite = secrets.get(siteNameOf(configured, domain));
     if (!ofSite?.has(name)) ofSite?.set(name, value);
   }
+  const filters = new Map(
+    Array.from(base.filters, ([filter, path]) => {
+      const granted = allowedSecrets(filter.grants.allowed_secrets, secrets.get(filter.grants.site) ?? new Map());
+      return [{ ...filter, grants: { ...filter.grants, secrets: granted } }, path];
+    }),
+  );
   const flares = [...sites.values()].flatMap((site) =>
     Object.entries(site.flares).map(([name, flare]) => ({
       name,
@@ -56,7 +62,10 @@ export function compose(
       grants: grantsOf(site, flare, secrets.get(site.name) ?? new Map()),
     })),
   );
-  return { plan: { ...base, config: { ...base.config, sites: [...sites.values()] }, flares, secrets }, conflicts };
+  return {
+    plan: { ...base, config: { ...base.config, sites: [...sites.values()] }, flares, filters, secrets },
+    conflicts,
+  };
 }
 
 /** Returns what of the deployment is not served, and why. */

@@ -7,7 +7,7 @@ import { blankSite, configuredSite, readSettings, siteNameOf } from "../catalog/
 import { readCatalog, writeRecord } from "../catalog/storage.ts";
 import type { ClusterService } from "../cluster/service.ts";
 import { messageOf, UsageError } from "../errors.ts";
-import { type GuestModule, MAX_MODULE_BYTES, prepareModule } from "../guest/module.ts";
+import { type GuestModule, MAX_MODULE_BYTES, prepareModule, requireRole } from "../guest/module.ts";
 import { Serial } from "../serial.ts";
 import type { BlobKind, Offers, ServingState } from "../stores/peers.ts";
 import type { StoreService } from "../stores/service.ts";
@@ -70,8 +70,10 @@ export class Deployments implements Offers {
     this.fetcher.want(new Map());
   }
 
-  rebase(plan: Plan): Promise<void> {
-    return this.serial.run(() => {
+  /** Nothing changes if `prepare`, which is given the plan as it would be served, rejects. */
+  rebase(plan: Plan, prepare: (composed: Plan) => Promise<void>): Promise<void> {
+    return this.serial.run(async () => {
+      await prepare(compose(plan, this.loaded, [...this.secrets.values()]).plan);
       this.base = plan;
       return this.reconcile();
     });
@@ -125,7 +127,7 @@ export class Deployments implements Offers {
       const bytes = await this.services.modules.read(version.sha256);
       module = bytes && (await prepareModule(bytes, flare.limits.memory_mb, "the module"));
     }
-    return module && { flare, module };
+    return module && { flare, module: requireRole(module, "flare", "the module") };
   }
 
   /** Throws a `UsageError` unless the module gets through its initialisation. */

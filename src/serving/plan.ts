@@ -1,16 +1,22 @@
-import { resolve } from "node:path";
 import type { Certificate } from "../config/certificates.ts";
+import { type FilterConfig, filtersOf, inOrder } from "../config/filters.ts";
 import type { Config, SiteConfig } from "../config/load.ts";
 import type { FlareConfig } from "../config/schema.ts";
 import { readSecret } from "../config/secrets.ts";
-import { UsageError } from "../errors.ts";
-import { type GuestModule, loadModule } from "../guest/module.ts";
+import type { KeyPath } from "../config/yaml.ts";
+import type { WasmFilter } from "../filters/protocol.ts";
+import type { FilterRunners } from "../filters/runners.ts";
+import type { GuestModule } from "../guest/module.ts";
 import type { Flare } from "../guest/protocol.ts";
+import { ModuleLoader } from "../sources/loader.ts";
 
 /** A configuration with everything that it names read and checked. Serving it cannot fail for a mistake in it. */
 export interface Plan {
   config: Config;
   flares: Flare[];
+  /** Each site's in the order that requests meet them, with the places of their entries in the file. */
+  filters: Map<WasmFilter, KeyPath>;
+  modules: ModuleLoader;
   /** By site, then by name. */
   secrets: Map<string, Map<string, Uint8Array>>;
   certificates: Certificate[];
@@ -20,13 +26,15 @@ export interface Plan {
 
 const MIN_SECRET_KEY_BYTES = 16;
 
-/** Opens no port and changes nothing. Throws one error that lists every mistake. */
-export async function makePlan(config: Config): Promise<Plan> {
+/** Opens no port and changes nothing. Throws one error that lists every mistake. `offline` pulls no module. */
+export async function makePlan(config: Config, offline = false): Promise<Plan> {
   const { problems, folder } = config;
-  const modules = new ModuleCache(folder);
+  const modules = new ModuleLoader(config, offline);
   const plan: Plan = {
     config,
     flares: [],
+    filters: new Map(),
+    modules,
     secrets: new Map(),
     certificates: [],
     secretKey: await readSecretKey(config),
@@ -44,12 +52,48 @@ export async function makePlan(config: Config): Promise<Plan> {
       if (secret) secrets.set(name, secret);
     }
     for (const [name, flare] of Object.entries(site.flares)) {
-      const module = await problems.attempt(["sites", index, "flares", name, "module"], () => modules.load(flare));
-      if (module) plan.flares.push({ name, module, grants: grantsOf(site, flare, secrets) });
+      const at = ["sites", index, "flares", name, "module"];
+      const found = await problems.attempt(at, () => modules.load(flare, "flare", (text) => problems.warn(at, text)));
+      if (found) plan.flares.push({ name, module: found.module, grants: grantsOf(site, flare, secrets) });
     }
+    await addFilters(plan, site, ["sites", index]);
   }
   problems.throwIfAny();
   return plan;
+}
+
+async function addFilters(
+  { config, modules, secrets, filters }: Plan,
+  site: SiteConfig,
+  sitePath: KeyPath,
+): Promise<void> {
+  const { problems } = config;
+  const loaded: (FilterConfig & { guest: GuestModule })[] = [];
+  for (const filter of await filtersOf(config, site, sitePath)) {
+    const warn = (message: string): void => problems.warn(filter.path, message);
+    const found = await problems.attempt(filter.path, () => modules.load(filter, "filter", warn));
+    if (!found) continue;
+    const { phase = found.phase, priority = found.priority } = filter;
+    loaded.push({ ...filter, phase, priority, guest: found.module });
+  }
+  for (const filter of inOrder(loaded)) {
+    const { guest, path, phase: _phase, priority: _priority, routes, on_failure, property_headers, ...rest } = filter;
+    const { name, config: text, vm_config, dialect, properties, root_id = "", vm_id = "", ...granted } = rest;
+    const { node, upstreams } = config;
+    const settings = { name, config: text, vm_config, dialect, properties, root_id, vm_id, node: node.name, upstreams };
+    const grants = grantsOf(site, { ...granted, websocket: false }, secrets.get(site.name) ?? new Map());
+    filters.set({ module: guest, grants, settings, placement: { routes, on_failure, property_headers } }, path);
+  }
+}
+
+/** Throws one error that names each filter that does not start, with what it logged. */
+export async function startFilters({ config: { problems }, filters }: Plan, runners: FilterRunners): Promise<void> {
+  const refusals = await Promise.all(Array.from(filters.keys(), (filter) => runners.start(filter)));
+  for (const [index, [{ settings }, path]] of [...filters].entries()) {
+    if (refusals[index] !== undefined)
+      problems.error(path, `the filter ${settings.name} does not start: ${refusals[index]}`);
+  }
+  problems.throwIfAny();
 }
 
 async function readSecretKey({
@@ -66,24 +110,10 @@ async function readSecretKey({
 
 export function grantsOf(site: SiteConfig, flare: FlareConfig, secrets: Map<string, Uint8Array>): Flare["grants"] {
   const { module: _module, sha256: _sha256, websocket: _websocket, ...granted } = flare;
-  const allowed = new Map([...secrets].filter(([name]) => flare.allowed_secrets.includes(name)));
+  const allowed = allowedSecrets(flare.allowed_secrets, secrets);
   return { ...granted, site: site.name, spark: site.spark, plasma: site.plasma, secrets: allowed };
 }
 
-/** Flares that name the same file and memory limit share one module. */
-class ModuleCache {
-  private readonly modules = new Map<string, Promise<GuestModule>>();
-
-  constructor(private readonly folder: string) {}
-
-  async load({ module: source, sha256, limits }: FlareConfig): Promise<GuestModule> {
-    if (/^[a-z]+:\/\//.test(source)) throw new UsageError("a module cannot be a URL; download it and give its path");
-    const path = resolve(this.folder, source);
-    const key = `${limits.memory_mb}:${path}`;
-    const loading = this.modules.get(key) ?? loadModule(path, limits.memory_mb);
-    this.modules.set(key, loading);
-    const module = await loading;
-    if (sha256 === undefined || sha256.toLowerCase() === module.sha256) return module;
-    throw new UsageError(`${path} has the SHA-256 ${module.sha256}, not the one in sha256; check which file is meant`);
-  }
+export function allowedSecrets(names: string[], secrets: Map<string, Uint8Array>): Map<string, Uint8Array> {
+  return new Map([...secrets].filter(([name]) => names.includes(name)));
 }

@@ -8,15 +8,17 @@ function wasiSignature(parameters: string): string {
 }
 
 export const COMMON_GROUPS: readonly ImportGroup<Invocation>[] = [
-  {
-    module: "wasi_snapshot_preview1",
-    functions: {
-      ...Object.fromEntries(Object.entries(WASI_PARAMETERS).map(([name, types]) => [name, [wasiSignature(types)]])),
-      environ_get: [wasiSignature(WASI_PARAMETERS.environ_get), "environment"],
-      proc_exit: ["(i32)"],
-    },
-    load: () => import("./wasi.ts"),
-  },
+  ...["wasi_snapshot_preview1", "wasi_unstable"].map(
+    (module): ImportGroup<Invocation> => ({
+      module,
+      functions: {
+        ...Object.fromEntries(Object.entries(WASI_PARAMETERS).map(([name, types]) => [name, [wasiSignature(types)]])),
+        environ_get: [wasiSignature(WASI_PARAMETERS.environ_get), "environment"],
+        proc_exit: ["(i32)"],
+      },
+      load: () => import("./wasi.ts"),
+    }),
+  ),
   {
     module: "env",
     functions: {

@@ -2,7 +2,7 @@
 import { Buffer } from "node:buffer";
 import type { Invocation } from "../../capabilities/invocation.ts";
 import { EdgeError } from "../../http/edge-error.ts";
-import type { HostModule, Sandbox } from "../../sandbox/sandbox.ts";
+import { CleanExit, type HostModule, type Sandbox } from "../../sandbox/sandbox.ts";
 import { WASI_PARAMETERS } from "./wasi-calls.ts";
 
 type Host = Sandbox<Invocation>;
@@ -106,6 +106,6 @@ export const imports: HostModule<Invocation> = {
   sched_yield: () => Errno.success,
 
   proc_exit(_host, code: number) {
-    throw new EdgeError("guest-trap", `the guest exited with code ${code}`);
+    throw new (code === 0 ? CleanExit : EdgeError)("guest-trap", `the guest exited with code ${code}`);
   },
 };

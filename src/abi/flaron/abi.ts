@@ -1,5 +1,5 @@
 import type { WasmModule } from "../../wasm/module.ts";
-import type { Abi, ImportGroup } from "../abi.ts";
+import { checkSignatures, type FlareAbi, type ImportGroup, isExported } from "../abi.ts";
 import { COMMON_GROUPS } from "../common/groups.ts";
 import type { FlaronCall } from "./call.ts";
 
@@ -115,28 +115,16 @@ const FUNCTION_EXPORTS = new Map([
   ["_initialize", ["()"]],
 ]);
 
-function isExported(module: WasmModule, name: string): boolean {
-  return module.exports.some((entry) => entry.name === name);
-}
-
 function checkExports(module: WasmModule): string[] {
-  const problems: string[] = [];
-  if (!module.exports.some(({ name, kind }) => name === "memory" && kind === "memory")) {
-    problems.push('it does not export its memory as "memory"');
-  }
+  const problems = checkSignatures(module, FUNCTION_EXPORTS);
   if (!isExported(module, "alloc")) problems.push("it does not export alloc(i32) -> i32; export the SDK's allocator");
   if (!isExported(module, "handle_request") && !isExported(module, "ws_message")) {
     problems.push("it exports neither handle_request nor ws_message; export one");
   }
-  for (const { name, kind, signature } of module.exports) {
-    const accepted = FUNCTION_EXPORTS.get(name);
-    if (!accepted || accepted.includes(signature ?? "")) continue;
-    problems.push(`it exports ${name} as ${signature ?? `a ${kind}`}, but it must be ${accepted.join(" or ")}`);
-  }
   return problems;
 }
 
-export const flaron: Abi<FlaronCall> = {
+export const flaron: FlareAbi<FlaronCall> = {
   name: "flaron",
   importGroups: [
     ...GROUPS.map((group) => ({ module: MODULE, ...group })),

@@ -1,5 +1,5 @@
-import { EdgeError } from "../http/edge-error.ts";
-import type { StreamBody } from "../http/message.ts";
+import { EdgeError } from "./edge-error.ts";
+import { onBreak, type StreamBody } from "./message.ts";
 
 export interface BodyLimits {
   maxBytes: number;
@@ -38,6 +38,6 @@ export async function readBody({ stream, length }: StreamBody, limits: BodyLimit
   const finish = (): void => resolve(total === buffer.length ? buffer : buffer.slice(0, total));
   const timer = setTimeout(() => stop(new EdgeError("request-timeout", limits.late)), limits.timeoutMs);
   stream.on("data", collect).on("end", finish);
-  stream.on("close", () => stop(new EdgeError("client-closed", "the client left while sending its body")));
+  onBreak(stream, () => stop(new EdgeError("client-closed", "the client left while sending its body")));
   return promise.finally(() => clearTimeout(timer));
 }

@@ -1,0 +1,102 @@
+import { setImmediate } from "node:timers";
+import { type Blueprint, Sandbox } from "../../sandbox/sandbox.ts";
+import type { RequestInfo } from "../filter/events.ts";
+import { type Emit, type FilterGuest, type FilterProgram, type FilterStream, failureOf } from "../filter/program.ts";
+import { Exchange } from "./exchange.ts";
+
+/** Memory of the idle instances kept for the next burst. One is kept whatever its size. */
+const MAX_IDLE_BYTES = 32 * 1024 * 1024;
+
+type Instance = Sandbox<Exchange>;
+
+/** An instance stays with a request from `handle_request` to `handle_response`, and then serves another. */
+export class HttpWasmProgram implements FilterProgram {
+  private readonly idle: Instance[];
+  /** Requests that wait for one of the `limits.concurrency` places. */
+  private readonly waiting = new Set<() => void>();
+  private busy = 0;
+
+  constructor(
+    private readonly blueprint: Blueprint<Exchange>,
+    private readonly guest: FilterGuest,
+  ) {
+    this.idle = [this.instantiate()];
+  }
+
+  open(info: RequestInfo, emit: Emit): FilterStream {
+    const exchange = new Exchange(this.guest, info, emit);
+    /** Gives the second parameter of `handle_response`. */
+    const answer = Promise.withResolvers<number>();
+    const begin = (): void => void this.serve(exchange, answer.promise);
+    const end = (): void => {
+      this.waiting.delete(begin);
+      exchange.closed = true;
+      exchange.request.wake();
+      exchange.response.wake();
+      answer.resolve(1);
+    };
+    return {
+      close: end,
+      receive: (input) => {
+        try {
+          if (input.kind === "data") return exchange[input.side].receive(input);
+          exchange[input.side].begin(input.head, input.body === "follows");
+        } catch (error) {
+          emit(failureOf(error));
+          return end();
+        }
+        if (input.side === "response") answer.resolve(Number(input.failed === true));
+        else if (this.busy < this.guest.grants.limits.concurrency) begin();
+        else this.waiting.add(begin);
+      },
+    };
+  }
+
+  stop(): void {
+    this.idle.length = 0;
+  }
+
+  private instantiate(): Instance {
+    const call = new Exchange(this.guest, undefined, () => undefined);
+    try {
+      const instance = new Sandbox(this.blueprint, call);
+      instance.runMain();
+      return instance;
+    } finally {
+      call.flushOutput();
+    }
+  }
+
+  /** An instance that fails is dropped. */
+  private async serve(exchange: Exchange, answer: Promise<number>): Promise<void> {
+    const { emit, request, response } = exchange;
+    this.busy++;
+    // A turn of its own: a guest is not charged for others, and a run of failures does not nest.
+    await new Promise((resolve) => setImmediate(resolve));
+    try {
+      const instance = this.idle.pop() ?? this.instantiate();
+      const run = (name: string, ...values: number[]): unknown => instance.run(name, exchange, () => undefined, values);
+      const result = (await run("handle_request")) as bigint;
+      exchange.flushOutput();
+      if (BigInt.asUintN(32, result) === 0n) {
+        emit({ kind: "reply", head: response.headers.lines, body: response.release().bytes });
+      } else {
+        emit(request.release());
+        await run("handle_response", Number(result >> 32n), await answer);
+        emit(response.release());
+      }
+      this.keep(instance);
+    } catch (error) {
+      emit(failureOf(error));
+    }
+    exchange.flushOutput();
+    this.busy--;
+    const [next] = this.waiting;
+    if (next && this.waiting.delete(next)) next();
+  }
+
+  private keep(instance: Instance): void {
+    const bytes = [...this.idle, instance].reduce((total, { memory }) => total + memory.whole.length, 0);
+    if (this.idle.length === 0 || bytes <= MAX_IDLE_BYTES) this.idle.push(instance);
+  }
+}

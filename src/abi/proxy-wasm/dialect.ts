@@ -1,0 +1,13 @@
+import type { FilterSettings } from "../../config/filters.ts";
+import { FASTEDGE_IMPORTS } from "./constants.ts";
+
+export type Dialect = NonNullable<FilterSettings["dialect"]>;
+
+const WAYS_TO_RESUME = ["proxy_continue_stream", "proxy_continue_request", "proxy_continue_response"];
+
+/** `symbols` are the names that a module imports and exports. */
+export function detectDialect(symbols: ReadonlySet<string>): Dialect {
+  if (symbols.has("proxy_abi_version_0_2_100")) return "higress";
+  const neverResumes = symbols.has("proxy_http_call") && !WAYS_TO_RESUME.some((name) => symbols.has(name));
+  return neverResumes || Object.keys(FASTEDGE_IMPORTS).some((name) => symbols.has(name)) ? "fastedge" : "envoy";
+}
