@@ -36,3 +36,7 @@ sites:
       - { path: /websocket-echo, flare: websocket-echo }
       - { path: /beam-fetch, flare: beam-fetch }
       - { path: /edge-ops, flare: edge-ops }
+      - { path: /filtered, flare: hello, name: filtered }
+    filters:
+      - { module: build/proxy-wasm-filter.wasm, config: only-an-example, phase: authn, routes: [filtered] }
+      - { module: build/http-wasm-filter.wasm, config: hello, routes: [filtered] }

@@ -10,9 +10,22 @@ export function examplePath(name: string): string {
   return join(folder, "build", `${name}.wasm`);
 }
 
-export async function compileAssemblyScript(source: string, output: string): Promise<void> {
+export async function compileAssemblyScript(
+  source: string,
+  output: string,
+  runtime = "stub",
+  options: string[] = [],
+): Promise<void> {
   const asc = await import("assemblyscript/asc");
-  const { error, stderr } = await asc.main([source, "--outFile", output, "--runtime", "stub", "--optimize"]);
+  const { error, stderr } = await asc.main([
+    source,
+    "--outFile",
+    output,
+    "--runtime",
+    runtime,
+    "--optimize",
+    ...options,
+  ]);
   if (error) throw new Error(`cannot compile ${source}\n${stderr.toString()}`);
 }
 
@@ -21,7 +34,8 @@ export async function buildExamples(): Promise<void> {
   for (const name of EXAMPLES) {
     const source = join(folder, name, "index.ts");
     if (changedAt(examplePath(name)) > Math.max(changedAt(source), changedAt(join(folder, "flare.ts")))) continue;
-    await compileAssemblyScript(source, examplePath(name));
+    // A filter's instance lives on between requests, so it needs a collector.
+    await compileAssemblyScript(source, examplePath(name), name.endsWith("-filter") ? "incremental" : "stub");
     console.error(`built examples/build/${name}.wasm`);
   }
 }

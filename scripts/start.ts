@@ -15,6 +15,7 @@ The examples are being served. Press Ctrl-C to stop.
   curl ${base}/secret-jwt -H 'X-User: demo'
   curl '${base}/beam-fetch?url=${base}/hello'
   curl ${base}/edge-ops
+  curl -i ${base}/filtered -H 'X-Api-Key: only-an-example'
   ${base.replace("http", "ws")}/websocket-echo  (with any WebSocket client)
 
 For the dashboard: npx bun src/main.ts dashboard --config examples/node.yaml

@@ -20,6 +20,7 @@ export class ChunkSource {
   private parts: Uint8Array[] = [];
   private buffered = 0;
   private ended = false;
+  private maxBytes = 0;
   private stream: Readable | undefined;
   private reader: ((chunk: Chunk) => void) | undefined;
 
@@ -29,19 +30,19 @@ export class ChunkSource {
   ) {}
 
   get touched(): boolean {
-    return this.stream !== undefined || this.exhausted;
+    return this.stream !== undefined || this.ended;
   }
 
   get reading(): boolean {
     return this.reader !== undefined;
   }
 
-  /** Calls `reader` once, in a later turn, with all that has come by then. */
-  read(reader: (chunk: Chunk) => void): void {
+  /** Calls `reader` once, in a later turn, with all that has come by then, up to `maxBytes`. */
+  read(maxBytes: number, reader: (chunk: Chunk) => void): void {
     const { body } = this;
-    this.reader = reader;
+    [this.maxBytes, this.reader] = [maxBytes, reader];
     if (body === undefined || !("stream" in body)) {
-      this.parts = body ? [body] : [];
+      if (!this.ended && body) this.parts = [body];
       this.ended = true;
     } else if (!this.stream) {
       this.stream = body.stream.on("data", this.collect).once("end", this.finish);
@@ -73,11 +74,15 @@ export class ChunkSource {
     setImmediate(() => {
       const { reader } = this;
       if (!reader || (!this.ended && this.parts.length === 0)) return;
-      const bytes = concat(this.parts.splice(0));
+      const parts = this.parts.splice(0);
+      const all = parts.length === 1 ? (parts[0] as Uint8Array) : concat(parts);
+      // A copy, since all the memory behind a view would be sent to the Worker.
+      const bytes = new Uint8Array(all.subarray(0, this.maxBytes));
       this.reader = undefined;
-      this.buffered = 0;
+      this.buffered = all.length - bytes.length;
+      if (this.buffered > 0) this.parts.push(all.subarray(bytes.length));
       this.consumed += bytes.length;
-      this.exhausted = this.ended || this.consumed === this.body?.length;
+      this.exhausted = (this.ended && this.buffered === 0) || this.consumed === this.body?.length;
       // So that it reaches its end, and its connection is used again.
       if (this.exhausted) this.stream?.resume();
       reader({ bytes, end: this.exhausted });

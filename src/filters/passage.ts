@@ -1,4 +1,5 @@
 import { Buffer } from "node:buffer";
+import { Readable } from "node:stream";
 import type { HeadInput, Output, Release, RequestInfo, Side } from "../abi/filter/events.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
 import { getHeader } from "../http/headers.ts";
@@ -38,6 +39,8 @@ export class Passage {
   private opaque = false;
   private state: "filtering" | "skipping" | "ended" = "filtering";
   private answered = false;
+  /** The guest has asked for a chunked response, which is one framing that is always true. */
+  private chunked = false;
 
   constructor(
     private readonly runner: FilterRunner,
@@ -58,7 +61,7 @@ export class Passage {
     this.begin("request", request.body, false, (body) => {
       void this.next({ ...this.request, body }).then((response) => this.receiveResponse(response));
     });
-    const body = bodyLength(request.body) === 0 ? "empty" : "follows";
+    const body = request.websocket ? "none" : bodyLength(request.body) === 0 ? "empty" : "follows";
     this.channel.send({ kind: "head", side: "request", head: requestHead(request, this.context), body });
     request.client.onEnd(() => {
       this.end(this.answered ? undefined : failureResponse(new EdgeError("client-closed", "the client left")));
@@ -118,7 +121,9 @@ export class Passage {
   private withBody(response: EdgeResponse, body: Body): EdgeResponse {
     if (response.upgrade) return response;
     if (this.opaque) discardBody(response.body);
-    return { ...response, body };
+    if (!this.chunked || body === undefined) return { ...response, body };
+    const stream = "stream" in body ? body.stream : Readable.from([body], { objectMode: false });
+    return { ...response, body: { stream, length: undefined } };
   }
 
   private receive(output: Output): void {
@@ -138,6 +143,7 @@ export class Passage {
     if (head && side === "request") this.request = editedRequest(this.request, head, release, this.context);
     // In place, since an upgrade writes its handshake from this very object.
     else if (head && this.response) Object.assign(this.response, statusAndHeaders(head, this.response.status === 101));
+    if (head && side === "response") this.chunked = getHeader(head, "transfer-encoding")?.toLowerCase() === "chunked";
     this.relays[side]?.release(release);
   }
 

@@ -56,7 +56,7 @@ export class Relay {
     if (this.pulling || this.source.exhausted) return;
     this.pulling = true;
     this.sink.whenDrained(() =>
-      this.source.read((chunk) => {
+      this.source.read(this.pieceBytes(), (chunk) => {
         this.pulling = false;
         if (this.through) this.pass(chunk);
         else this.feed(chunk);
@@ -101,6 +101,11 @@ export class Relay {
     if (this.source.touched || !this.forwarded) this.discardSource();
     this.forwarded = true;
     this.watch();
+  }
+
+  /** A piece never passes the limit by itself, so that a body of any size can stream. */
+  private pieceBytes(): number {
+    return this.through ? Number.POSITIVE_INFINITY : this.runner.filter.grants.limits.body_bytes;
   }
 
   private feed(chunk: Chunk): void {

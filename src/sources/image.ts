@@ -65,6 +65,8 @@ async function filesOf(repository: Repository, layers: Descriptor[]): Promise<Ma
       const isGzip = blob[0] === 0x1f && blob[1] === 0x8b;
       const tar = isGzip ? new Uint8Array(await promisify(gunzip)(blob, { maxOutputLength: Math.max(room, 1) })) : blob;
       room -= tar.length;
+      if (new TextDecoder().decode(tar.subarray(257, 262)) !== "ustar" && tar[0])
+        throw new Error("it is not a tar archive");
       for (const { name, data } of parseTar(tar, { filter: isRegularFile })) {
         const path = posix.normalize(`/${name}`).slice(1);
         if (/(^|\/)\.wh\./.test(path)) files.delete(path.replace(".wh.", ""));
@@ -79,7 +81,7 @@ async function filesOf(repository: Repository, layers: Descriptor[]): Promise<Ma
 
 function isRegularFile({ type, size }: { type?: string; size: number }): boolean {
   // A negative size would send the parser round in a circle.
-  if (!(size >= 0)) throw new Error("it is not a tar archive");
+  if (!(size >= 0)) throw new Error("a file in it has no size");
   return type === "file";
 }
 

@@ -111,3 +111,10 @@ test("the parts of the binding that no example uses work too", async () => {
   await own.logged(/aborted at .*binding.ts:\d+:\d+: not this method/);
   await own.logged("traced 1.5");
 });
+
+test("the two filters guard and time the hello flare", async () => {
+  expect((await node.request("/filtered", { headers: { "x-api-key": "only-an" } })).status).toBe(401);
+  const { status, headers } = await node.request("/filtered", { headers: { "x-api-key": "only-an-example" } });
+  expect([status, headers["x-admitted-by"]]).toEqual([200, "proxy-wasm-filter"]);
+  expect(headers["server-timing"]).toMatch(/^hello;dur=\d+$/);
+});

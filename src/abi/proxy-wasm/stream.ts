@@ -138,8 +138,8 @@ export class Stream implements Context, FilterStream {
     this.viaUpstream = flow === this.response && !failed;
     flow.headers.receive(head);
     flow.ended = body !== "follows";
-    // FastEdge lets a guest give a body to a response that has none.
-    flow.unoffered = dialect === "fastedge" && body === "empty" && flow === this.response;
+    // FastEdge calls the body hooks for an empty body too, which lets a guest supply one.
+    flow.unoffered = dialect === "fastedge" && body === "empty";
     flow.bypassed = !this.vm.has(`proxy_on_${flow.side}_body`) || (flow.ended && !flow.unoffered);
     flow.unoffered &&= !flow.bypassed;
     this.offerHeaders(flow);
