@@ -44,3 +44,7 @@ sites:
     # routes:
     #   - { path: /count/*, flare: counter }
     #   - { path: /static/*, methods: [GET], origin: "http://127.0.0.1:3001" }
+
+    # Proxy-Wasm or http-wasm modules that see each request first.
+    # filters:
+    #   - { module: headers.wasm, config: { header: x-edge } }

@@ -75,7 +75,7 @@ export class SimulatedNode {
       transport,
       scheduler,
       log: new Logger((record) => this.logs.push(record)),
-      offers: { blob: async () => null, serving: async () => ({ revision: "", notes: [] }) },
+      offers: { blob: async () => null, serving: async () => ({ revision: "", site: "", notes: [] }) },
       save: async (state: FleetState): Promise<void> => {
         if (transport.alive) this.state = structuredClone(state);
       },

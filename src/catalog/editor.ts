@@ -1,5 +1,5 @@
 import type { SiteConfig } from "../config/load.ts";
-import { NotFoundError, OperatorError } from "../errors.ts";
+import { NotFoundError, OperatorError, UsageError } from "../errors.ts";
 import type { Keyring } from "./keyring.ts";
 import { type Catalog, catalogKey, type Deployment, MAX_VERSIONS, type SealedSecret, type Version } from "./records.ts";
 import { configuredSite, siteNameOf } from "./sites.ts";
@@ -31,6 +31,10 @@ export class CatalogEditor {
   }
 
   deploy(target: Named, version: Omit<Version, "number" | "deployed">): Edit<Deployment> {
+    const listed = configuredSite(this.sites, target.domain)?.domains;
+    if (listed && !listed.includes(target.domain)) {
+      throw new UsageError(`${target.domain} is the name of a site; give one of its domains, such as "${listed[0]}"`);
+    }
     const [key, previous] = this.inSite(this.catalog.deployments, target) ?? [
       catalogKey("flare", target.domain, target.name),
     ];

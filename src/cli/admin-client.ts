@@ -43,7 +43,12 @@ export class AdminClient {
   }
 
   private static async ofConfig(path: string): Promise<AdminClient> {
-    const { directory, admin } = await locateNode(path);
+    const { directory, admin } = await locateNode(path).catch((error) => {
+      if (!(error instanceof UsageError)) throw error;
+      throw new UsageError(
+        `${error.message}\nwithout the file, give --admin URL, and the node's admin.token in $EDGED_TOKEN`,
+      );
+    });
     const read = (name: string): Promise<string | undefined> =>
       readAdminFile(directory, name).catch((error) => {
         throw new OperatorError(

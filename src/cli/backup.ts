@@ -34,7 +34,9 @@ export async function backup(target: string, options: NodeOptions): Promise<void
     await node.call("discardSnapshot", { id }).catch(() => undefined);
   }
   const megabytes = files.reduce((total, { bytes }) => total + bytes, 0) / 1e6;
-  await tell(`Backed up ${megabytes.toFixed(1)} MB to ${target}. It holds the node's keys, so keep it private.`);
+  await tell(
+    `Backed up ${Math.max(megabytes, 0.1).toFixed(1)} MB to ${target}. It holds the node's keys, so keep it private.`,
+  );
 }
 
 async function download(node: AdminClient, id: string, names: string[], target: string): Promise<void> {

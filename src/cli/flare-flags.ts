@@ -24,7 +24,7 @@ function collect(value: string, earlier: string[] = []): string[] {
 function optionFor([key, { type, description, items }]: [string, Property]): Option {
   const flag = `--${key.replaceAll("_", "-")}`;
   const help = (description ?? items?.description ?? "")
-    .replace(/^./, (first) => first.toLowerCase())
+    .replace(/^.(?![A-Z])/, (first) => first.toLowerCase())
     .replace(/\.$/, "");
   if (type === "boolean") return new Option(flag, help);
   if (type === "integer") return new Option(`${flag} <n>`, help);

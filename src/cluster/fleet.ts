@@ -38,6 +38,7 @@ export interface MemberReport {
   member: string;
   state: MemberState;
   revision: string | undefined;
+  site: string;
   notes: string[];
 }
 
@@ -126,7 +127,7 @@ export class Fleet {
     const { members, self } = this.membership;
     const matches = members.admitted().filter(({ id, name }) => id === node || name === node);
     const [member] = matches;
-    if (!member) throw new OperatorError(`the fleet has no member ${node}; "edged status" lists them`);
+    if (!member) throw new OperatorError(`the fleet has no member ${node}, or it has left; "edged status" lists them`);
     if (matches.length > 1) throw new OperatorError(`several members are named ${node}; give the ID of one`);
     if (member.id === self.id) throw new OperatorError('a node cannot evict itself; use "edged leave"');
     const record = removal(member, "evicted");
@@ -160,7 +161,7 @@ export class Fleet {
       const route = members.routeTo(id);
       const answer =
         route && (await this.readServing({ route, key }).catch((error) => ({ notes: [messageOf(error)] })));
-      return { member, revision: undefined, notes: [], ...answer, state: members.stateOf(id) };
+      return { member, revision: undefined, site: "", notes: [], ...answer, state: members.stateOf(id) };
     };
     const reports: MemberReport[] = [];
     const waiting = members.admitted().sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
@@ -182,8 +183,8 @@ export class Fleet {
 
   private async readServing({ route: [next, ...route], key }: Question<"serving">): Promise<Answer<"serving">> {
     if (next !== undefined) return this.channelTo(next).ask("serving", { route, key });
-    const { revision, notes } = await this.context.offers.serving(key);
-    return { revision, notes: notes.slice(0, 20).map((note) => note.slice(0, 1000)) };
+    const { revision, site, notes } = await this.context.offers.serving(key);
+    return { revision, site, notes: notes.slice(0, 20).map((note) => note.slice(0, 1000)) };
   }
 
   private channelTo(neighbour: string): Channel {

@@ -176,7 +176,7 @@ export class ClusterHost {
         setNodeNumber: (number) => {
           this.snowflakes.nodeNumber = number;
         },
-        onEvicted: react("this node was evicted, and now stands alone with the data that it has", () =>
+        onEvicted: react('this node was evicted or has left, and stands alone with its data until "edged join"', () =>
           this.standAlone(state),
         ),
         onTwin: react(

@@ -122,7 +122,7 @@ export const REQUESTS = {
   /** Which revision of a deployment the last node of `route` serves. */
   serving: [
     v.object({ route: listOf(peerId, MAX_HOPS), key: text(2048) }),
-    v.object({ revision: text(64), notes: listOf(text(1000), 20) }),
+    v.object({ revision: text(64), site: text(253), notes: listOf(text(1000), 20) }),
   ],
 } as const;
 

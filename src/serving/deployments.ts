@@ -104,6 +104,7 @@ export class Deployments implements Offers {
     const isCurrent = loaded && loaded.version.number === loaded.deployment.current;
     return {
       revision: isCurrent ? loaded.deployment.revision : loaded ? "an earlier one" : "",
+      site: loaded ? siteNameOf(this.base.config.sites, loaded.deployment.domain) : "",
       notes: this.notesOn(key),
     };
   }

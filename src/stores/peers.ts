@@ -12,6 +12,8 @@ export type BlobKind = "module" | "key";
 /** What a member can say of a deployment. `revision` is empty when it serves no such thing. */
 export interface ServingState {
   revision: string;
+  /** The name that this node has for the deployment's site, or nothing while it does not serve it. */
+  site: string;
   notes: string[];
 }
 

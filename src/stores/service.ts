@@ -2,6 +2,7 @@ import { proxy, type Remote, transfer, wrap } from "comlink";
 import { messageOf, OperatorError } from "../errors.ts";
 import { startThread, type Thread } from "../platform/workers.ts";
 import type { Logger } from "../telemetry/log.ts";
+import { checkDatabaseFile } from "./integrity.ts";
 import type { StoreLink } from "./protocol.ts";
 import type { StoreServer } from "./server.ts";
 import { Snowflakes } from "./snowflake.ts";
@@ -32,6 +33,8 @@ export class StoreService {
   ) {}
 
   async open(): Promise<void> {
+    const warning = await checkDatabaseFile(this.directory);
+    if (warning) this.log.warn(warning);
     await this.start();
   }
 

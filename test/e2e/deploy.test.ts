@@ -277,3 +277,14 @@ describe("in a fleet", () => {
     },
   );
 });
+
+test("a site's name is no domain, and a member that names the site otherwise is reported", async () => {
+  const node = await bench.start({ sites: [{ name: "shop", domains: ["shop.test"] }] });
+  expect(await edgedOn(node).deploy(sayer("a"), "--domain", "shop")).toMatchObject(failure(2, 'such as "shop.test"'));
+  const a = await fleet.started("a", { sites: [{ name: "shop", domains: ["shop.test"] }] });
+  const b = await (await fleet.started("b")).join(a);
+  await fleet.whole([a, b]);
+  expect((await edgedOn(a).deploy(sayer("a"), ...SHOP)).stderr).toContain(
+    "b: its site is named shop.test and not shop",
+  );
+});

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "bun:test";
-import { chmodSync, existsSync, readdirSync, readFileSync } from "node:fs";
+import { chmodSync, existsSync, readdirSync, readFileSync, statSync, truncateSync } from "node:fs";
 import { join } from "node:path";
 import { examplePath } from "../../scripts/examples.ts";
 import { openSocket, request, serveHttp } from "../support/http.ts";
@@ -48,7 +48,17 @@ describe("a node that cannot start", () => {
   });
 
   test("names a database that is damaged", async () => {
-    await expectFailure(folderWith({}, { "data/data.mdb": "not a database".repeat(1000) }), /cannot open the store in/);
+    await expectFailure(folderWith({}, { "data/data.mdb": "not a database".repeat(1000) }), /is not an LMDB file/);
+  });
+
+  test.each([100, 4096, 8192])("names a database that was cut to %d bytes, and leaves it as it is", async (bytes) => {
+    const node = await bench.serve({ count: example("spark-counter", { writes_spark_kv: true }) });
+    await node.request("/count");
+    await node.stop();
+    const path = join(node.folder, "data/data.mdb");
+    truncateSync(path, bytes);
+    await expectFailure(node.folder, /data\.mdb has been cut short.*restore/);
+    expect(statSync(path).size).toBe(bytes);
   });
 });
 

@@ -63,10 +63,17 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
       const reports = (await cluster?.call((host) => host.rollout(key))) ?? [
         { member: about.name, state: "alive", ...(await deployments.serving(key)) },
       ];
-      return reports.map(({ member, state, notes, ...report }) => ({
+      const own = (await deployments.serving(key)).site;
+      const split = (site: string): string[] =>
+        site && own && site !== own
+          ? [
+              `its site is named ${site} and not ${own}, so their plasma is not shared; give it one name in each node.yaml`,
+            ]
+          : [];
+      return reports.map(({ member, state, notes, site, ...report }) => ({
         member,
         state,
-        notes,
+        notes: [...notes, ...split(site)],
         serving: report.revision === revision,
       }));
     },
