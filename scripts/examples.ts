@@ -10,22 +10,9 @@ export function examplePath(name: string): string {
   return join(folder, "build", `${name}.wasm`);
 }
 
-export async function compileAssemblyScript(
-  source: string,
-  output: string,
-  runtime = "stub",
-  options: string[] = [],
-): Promise<void> {
+export async function compileAssemblyScript(source: string, output: string, runtime = "stub"): Promise<void> {
   const asc = await import("assemblyscript/asc");
-  const { error, stderr } = await asc.main([
-    source,
-    "--outFile",
-    output,
-    "--runtime",
-    runtime,
-    "--optimize",
-    ...options,
-  ]);
+  const { error, stderr } = await asc.main([source, "--outFile", output, "--runtime", runtime, "--optimize"]);
   if (error) throw new Error(`cannot compile ${source}\n${stderr.toString()}`);
 }
 

@@ -24,13 +24,30 @@ function unwrapped(document: YamlFile): YamlFile[] {
   return items.map((value, index) => ({ value, locate: (path) => document.locate(["items", index, ...path]) }));
 }
 
+/** Skipping such a document would leave out a filter that was meant to run. */
+function isMisspelt(kind: string, apiVersion: string): boolean {
+  const letters = kind
+    .normalize("NFKC")
+    .replace(/[^a-z]/gi, "")
+    .toLowerCase();
+  return (
+    /^extensions\.(istio|higress)\./.test(apiVersion) ||
+    KINDS.toLowerCase()
+      .split(/, | or /)
+      .includes(letters)
+  );
+}
+
 async function readResourceFile(path: string, warn: (message: string) => void): Promise<ResourceFile> {
   const file: ResourceFile = { plugins: [], components: [], pipeline: undefined };
   const add = (list: Resource[], resource: Resource | undefined): unknown => resource && list.push(resource);
   let understood = 0;
   for (const document of parseYamlDocuments(await readTextFile(path, MAX_RESOURCE_BYTES), path).flatMap(unwrapped)) {
     const [{ value }, problems] = [document, Problems.in(document)];
-    const { kind } = problems.validate(v.object({ kind: v.string() }), value);
+    const { kind, apiVersion } = problems.validate(
+      v.object({ kind: v.string(), apiVersion: v.nullish(v.string(), "") }),
+      value,
+    );
     understood++;
     if (kind === "WasmPlugin") add(file.plugins, wasmPlugin(value, problems));
     else if (kind === "ServiceMeshExtension") add(file.plugins, serviceMeshExtension(value, problems));
@@ -38,6 +55,8 @@ async function readResourceFile(path: string, warn: (message: string) => void): 
     else if (kind === "Configuration") file.pipeline = [...(file.pipeline ?? []), ...daprPipeline(value, problems)];
     else {
       understood--;
+      if (isMisspelt(kind, apiVersion)) problems.error(["kind"], `must be ${KINDS}`);
+      problems.throwIfAny();
       problems.warn(["kind"], `is not ${KINDS}, so the document is skipped`);
     }
     problems.warnings.forEach(warn);

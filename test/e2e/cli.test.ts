@@ -103,7 +103,7 @@ describe("check", () => {
     [
       "missing and mistyped exports",
       wat('(module (func (export "handle_request")))'),
-      /memory.*does not export alloc.*exports handle_request as \(\), but it must be \(\) -> i64/,
+      /memory.*exports handle_request as \(\), but it must be \(\) -> i64.*does not export alloc/,
     ],
     [
       "an unknown import",

@@ -142,7 +142,11 @@ test("a guest that fails to start fails the load with its lines, and each kind o
 });
 
 test("memory stays flat over 1,000 reloads that each change the filter", async () => {
-  const node = await bench.start(configOf({}), { "guest.wasm": tagger() });
+  // Each instance fills 1 MiB, so keeping the old ones would add 600.
+  const node = await start({
+    start: "(drop (memory.grow #16)) (memory.fill #65536 #1 #1048576)",
+    request: "(call $add_header_value #0 'x-tag' #4096 (call $get_config BUFFER))",
+  });
   let version = 0;
   const residentAfter = async (reloads) => {
     await repeat(reloads, 1, async () => {
@@ -153,5 +157,5 @@ test("memory stays flat over 1,000 reloads that each change the filter", async (
     return Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${node.process.pid}/status`, "utf8"))[1]) / 1024;
   };
   const warm = await residentAfter(400);
-  expect((await residentAfter(600)) - warm).toBeLessThan(60);
+  expect((await residentAfter(600)) - warm).toBeLessThan(200);
 });

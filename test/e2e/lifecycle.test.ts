@@ -52,7 +52,7 @@ describe("a node that cannot start", () => {
   });
 
   test.each([100, 4096, 8192])("names a database that was cut to %d bytes, and leaves it as it is", async (bytes) => {
-    const node = await bench.serve({ count: example("spark-counter", { writes_spark_kv: true }) });
+    const node = await bench.serve({ count: { ...example("spark-counter"), writes_spark_kv: true } });
     await node.request("/count");
     await node.stop();
     const path = join(node.folder, "data/data.mdb");

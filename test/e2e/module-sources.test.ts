@@ -278,6 +278,7 @@ describe("resources", () => {
     [yaml(plugin("a", { type: "NETWORK" })), /spec\.type: must be one of/],
     [yaml(plugin("a", { sha256: "b".repeat(64) })), /not the one in sha256/],
     [yaml(pipeline("absent")), /no Component is named "absent"/],
+    [yaml(plugin("a"), { ...plugin("b"), kind: "wasmplugin" }), /kind: must be WasmPlugin/],
     [yaml({ kind: "Secret" }), /has no WasmPlugin/],
   ])("mistake %# is named", async (text, message) => {
     expect(await attempt("check", configOf([text]), filesOf([text]))).toMatchObject({

@@ -1,10 +1,9 @@
 import { afterAll, describe, expect, test } from "bun:test";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { join, relative } from "node:path";
 import { buildGuest } from "../support/filters.ts";
 import { connect, freePort, mirror, open, openSocket, rawExchange, serveHttp } from "../support/http.ts";
-import { nodeYaml, ROOT, workbench } from "../support/node.ts";
+import { nodeYaml, workbench } from "../support/node.ts";
 import { testWith } from "../support/tools.ts";
 import { repeat, until } from "../support/wait.ts";
 import { flare, wat } from "../support/wasm.ts";
@@ -504,8 +503,8 @@ describe("dialects and versions", () => {
   });
 
   test("a guest of FastEdge's SDK is recognised, called again after its call, and gets a context for each hook", async () => {
-    const shim = join(ROOT, "node_modules/@assemblyscript/wasi-shim/asconfig.json");
-    const module = await buildGuest("fastedge", "--config", relative(".", shim), "--use", "abort=abort_proc_exit");
+    const shim = "node_modules/@assemblyscript/wasi-shim/asconfig.json";
+    const module = await buildGuest("fastedge", "--config", shim, "--use", "abort=abort_proc_exit");
     const lookup = await serveHttp(({ url }, outgoing) => outgoing.end(url));
     const own = await start(
       [{ module: "sdk.wasm", dialect: undefined, allowed_secrets: ["token"], env: { REGION: "north" } }],

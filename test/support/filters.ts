@@ -1,20 +1,19 @@
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { compileAssemblyScript } from "../../scripts/examples.ts";
 import { ROOT } from "./node.ts";
+import { run } from "./tools.ts";
 import { wat } from "./wasm.ts";
 
 /** Builds `test/guests/<name>.ts` with a collector, since a filter's instance lives on. */
 export async function buildGuest(name, ...options) {
   const folder = mkdtempSync(join(tmpdir(), "edged-guest-"));
   try {
-    await compileAssemblyScript(
-      join(ROOT, `test/guests/${name}.ts`),
-      join(folder, "guest.wasm"),
-      "incremental",
-      options,
-    );
+    const asc = join(ROOT, "node_modules/assemblyscript/bin/asc.js");
+    const args = [asc, `test/guests/${name}.ts`, "--outFile", join(folder, "guest.wasm"), ...options];
+    // In a process of its own, since the compiler remembers the libraries of earlier builds.
+    const { code, stderr } = await run(process.execPath, args, { cwd: ROOT });
+    if (code !== 0) throw new Error(stderr);
     return readFileSync(join(folder, "guest.wasm"));
   } finally {
     rmSync(folder, { recursive: true });

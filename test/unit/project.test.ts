@@ -33,8 +33,10 @@ test('the committed JSON Schema and OpenAPI description are current ("npm run sc
 });
 
 test("the manual names every configuration key and every import", () => {
-  const keysOf = (node) =>
-    typeof node === "object" ? [...Object.keys(node.properties ?? {}), ...Object.values(node).flatMap(keysOf)] : [];
+  const keysOf = ({ properties = {}, items, additionalProperties }) => [
+    ...Object.keys(properties),
+    ...[...Object.values(properties), items, additionalProperties].filter(Boolean).flatMap(keysOf),
+  ];
   const missing = (names, page) => names.filter((name) => !new RegExp(`[\`.]${name}[\`.(]`).test(read(page)));
   expect(missing(keysOf(committedSchema), "docs/configuration.md")).toEqual([]);
   expect(missing(Object.keys(FLARON_IMPORTS), "docs/abi.md")).toEqual([]);
