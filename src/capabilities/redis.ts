@@ -68,7 +68,10 @@ export class RedisLink {
   private connect(): net.Socket {
     const { url, username, password, database } = this.target;
     const address = { host: unbracketed(url.hostname), port: Number(url.port || 6379) };
-    const socket = url.protocol === "rediss:" ? tls.connect(address) : net.connect(address);
+    const socket =
+      url.protocol === "rediss:"
+        ? tls.connect({ ...address, servername: net.isIP(address.host) ? "" : address.host })
+        : net.connect(address);
     this.socket = socket.setNoDelay(true);
     socket.on("data", (chunk: Buffer) => this.receive(socket, chunk));
     socket.on("error", (error) => this.drop(socket, error.message));

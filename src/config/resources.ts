@@ -1,10 +1,11 @@
 import { resolve } from "node:path";
+import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
 import { UsageError } from "../errors.ts";
 import { readTextFile } from "./files.ts";
 import { Problems } from "./problems.ts";
 import { daprComponent, daprPipeline, type Resource, serviceMeshExtension, wasmPlugin } from "./resource-shapes.ts";
-import type { FilterEntry } from "./schema.ts";
+import { type FilterEntry, siteSchema } from "./schema.ts";
 import { type KeyPath, parseYamlDocuments, type YamlFile } from "./yaml.ts";
 
 const MAX_RESOURCE_BYTES = 8 * 1024 * 1024;
@@ -22,6 +23,10 @@ function unwrapped(document: YamlFile): YamlFile[] {
   const { kind, items } = (document.value ?? {}) as { kind?: unknown; items?: unknown };
   if (!/List$/.test(String(kind)) || !Array.isArray(items)) return document.value === null ? [] : [document];
   return items.map((value, index) => ({ value, locate: (path) => document.locate(["items", index, ...path]) }));
+}
+
+function bareEntry(resource: string | undefined): FilterEntry | undefined {
+  return v.parse(siteSchema.entries.filters, [{ resource }])[0];
 }
 
 /** Skipping such a document would leave out a filter that was meant to run. */
@@ -92,6 +97,13 @@ export async function readResources(
     if (!listed) return [...file.plugins, ...file.components];
     for (const { name } of file.components.filter((component) => !listed.includes(component.name))) {
       problems.warn(at(index), `no Configuration lists the component "${name}", so it does not run`);
+    }
+    const isBorrowed = file.components.length > 0 && !file.pipeline && file.plugins.length === 0;
+    if (isBorrowed && !isDeepStrictEqual(entries[index], bareEntry(entries[index]?.resource))) {
+      problems.error(
+        at(index),
+        "its components take their keys from the entry of their Configuration; move them there",
+      );
     }
     const pipeline = (file.pipeline ?? []).flatMap((name) => {
       const component = components.find((candidate) => candidate.name === name);

@@ -33,10 +33,6 @@ export class ChunkSource {
     return this.stream !== undefined || this.ended;
   }
 
-  get reading(): boolean {
-    return this.reader !== undefined;
-  }
-
   /** Calls `reader` once, in a later turn, with all that has come by then, up to `maxBytes`. */
   read(maxBytes: number, reader: (chunk: Chunk) => void): void {
     const { body } = this;

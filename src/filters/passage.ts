@@ -39,6 +39,9 @@ export class Passage {
   private opaque = false;
   private state: "filtering" | "skipping" | "ended" = "filtering";
   private answered = false;
+  /** The request has reached the guest. */
+  private started = false;
+  private readonly method: string;
   /** The guest has asked for a chunked response, which is one framing that is always true. */
   private chunked = false;
 
@@ -47,7 +50,9 @@ export class Passage {
     private request: EdgeRequest,
     private readonly next: Next,
     private readonly context: FilterContext,
-  ) {}
+  ) {
+    this.method = request.method;
+  }
 
   start(): Promise<EdgeResponse> {
     const { runner, request } = this;
@@ -95,12 +100,20 @@ export class Passage {
     this.relays[side] = new Relay(this.runner, side, body, eager, {
       forward,
       feed: (chunk) => this.channel?.send({ kind: "data", side, ...chunk }),
-      fail: (error) => this.fail(error),
+      fail: (error) => {
+        const wasQueued = error.code === "guest-timeout" && !this.started;
+        this.fail(wasQueued ? new EdgeError("overloaded", "the request spent limits.timeout_ms in the queue") : error);
+      },
     });
   }
 
   private receiveResponse(response: EdgeResponse): void {
     if (this.state === "ended") return void discardBody(response.body);
+    if (this.request.method === "HEAD" && this.method !== "HEAD") {
+      // The client would wait for the body whose length this declares.
+      discardBody(response.body);
+      response.body = undefined;
+    }
     if (this.state === "skipping") return void this.answer(response);
     this.response = response;
     this.opaque = response.upgrade !== undefined || this.request.method === "HEAD" || hasNoBody(response.status);
@@ -128,6 +141,8 @@ export class Passage {
 
   private receive(output: Output): void {
     if (this.state !== "filtering") return;
+    this.started = true;
+    if (output.kind === "started" || (output.kind === "pull" && this.relays[output.side]?.through)) return;
     try {
       if (output.kind === "release") this.release(output);
       else if (output.kind === "pull") this.relays[output.side]?.pull();

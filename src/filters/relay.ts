@@ -1,3 +1,4 @@
+import { bodyTooLarge } from "../abi/filter/body-buffer.ts";
 import type { Release, Side } from "../abi/filter/events.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { type Body, bodyLength, discardBody, discardRest } from "../http/message.ts";
@@ -114,13 +115,13 @@ export class Relay {
     this.heldBytes += chunk.bytes.length;
     this.runner.heldBytes += chunk.bytes.length + CHUNK_OVERHEAD_BYTES;
     if (this.heldBytes > body_bytes) {
-      const cause = `it holds over ${body_bytes} bytes of the ${this.side}'s body (limits.body_bytes)`;
-      this.ends.fail(new EdgeError(this.side === "request" ? "body-too-large" : "guest-response", cause));
+      this.ends.fail(bodyTooLarge(this.side, body_bytes));
     } else if (this.runner.heldBytes > Math.max(MAX_HELD_BYTES, 2 * body_bytes)) {
       this.ends.fail(new EdgeError("overloaded", "it already holds as many bodies as it may"));
     } else {
       this.ends.feed(chunk);
-      this.watch();
+      // The time that the sender took is not the guest's.
+      this.watch(chunk.end);
     }
   }
 
@@ -187,10 +188,12 @@ export class Relay {
   private expire(): void {
     const limit = `${this.runner.filter.grants.limits.timeout_ms} ms (limits.timeout_ms)`;
     this.timer = undefined;
+    const { side, source } = this;
+    const sender = side === "request" ? "request-timeout" : "origin-timeout";
     this.ends.fail(
-      this.side === "request" && this.source.reading
-        ? new EdgeError("request-timeout", `the request's body took over ${limit}`)
-        : new EdgeError("guest-timeout", `the guest held the ${this.side} for over ${limit}`),
+      source.touched && !source.exhausted
+        ? new EdgeError(sender, `the ${side}'s body took over ${limit}`)
+        : new EdgeError("guest-timeout", `the guest held the ${side} for over ${limit}`),
     );
   }
 }

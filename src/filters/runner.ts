@@ -46,6 +46,10 @@ export class FilterRunner {
     this.log = services.log.with({ site: filter.grants.site, filter: filter.settings.name });
   }
 
+  get running(): boolean {
+    return this.loaded !== undefined;
+  }
+
   /** Returns why it does not start, if it does not. */
   async start(): Promise<string | undefined> {
     return (await this.load().answer).refusal;

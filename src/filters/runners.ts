@@ -39,7 +39,12 @@ export class FilterRunners {
 
   /** Serves `filters`, which are in the order that requests meet them, and retires every other. */
   apply(filters: readonly WasmFilter[], level: LogLevel): void {
+    const wasRunning = new Set(this.serving.filter((runner) => runner.running).map(({ filter }) => keyOf(filter)));
     this.serving = filters.map((filter) => this.runnerOf(filter));
+    // A deployed secret changes a filter with no reload. It starts before the old version takes the Worker along.
+    for (const runner of this.serving.filter(({ running, filter }) => !running && wasRunning.has(keyOf(filter)))) {
+      void runner.start().then((refusal) => refusal && runner.log.error(`the filter does not start: ${refusal}`));
+    }
     this.bySite = Map.groupBy(this.serving, ({ filter }) => filter.grants.site);
     this.level = level;
     for (const [key, thread] of this.threads) {

@@ -12,6 +12,7 @@ export const EDGE_ERRORS = {
   "guest-trap": [500, "The function failed."],
   "guest-response": [500, "The function gave an invalid response."],
   internal: [500, "The server failed."],
+  "response-too-large": [502, "The response is too large for a filter."],
   "filter-closed": [502, "A filter ended the request."],
   "origin-unreachable": [502, "The origin could not be reached."],
   "no-origin": [502, "No origin is configured."],

@@ -169,6 +169,8 @@ export class EdgeNode {
   }
 
   private async keepModules({ modules }: Plan): Promise<void> {
+    // A lone module must not prune the cache of a node whose directory it borrows.
+    if (this.source.standalone) return;
     await modules.saveCache().catch((error) => this.log.warn(`cannot cache the pulled modules: ${messageOf(error)}`));
   }
 

@@ -69,7 +69,7 @@ test("bodies are rewritten both ways, up to the limit", async () => {
   const node = await start({ request: double(0), response: double(1) }, { limits: { body_bytes: 2_000_000 } });
   expect((await node.request("/echo", { body: "ab" })).text).toBe("abababab");
   expect((await node.request("/echo", { body: "a".repeat(400_000) })).text.length).toBe(1_600_000);
-  expect((await node.request("/echo", { body: "a".repeat(1_500_000) })).error).toBe("guest-response");
+  expect((await node.request("/echo", { body: "a".repeat(1_500_000) })).error).toBe("body-too-large");
 });
 
 test("a body is buffered only as far as the guest reads it", async () => {
@@ -108,6 +108,22 @@ test("an instance serves one request at a time, from a bounded pool, and no requ
     for (const outgoing of held.splice(0).reverse()) outgoing.end("replaced");
   }
   expect((await Promise.all(responses)).map(({ text }) => text)).toEqual(responses.map((_, index) => `body ${index}`));
+});
+
+test("a request that waits too long for an instance is refused, even under on_failure: open", async () => {
+  const node = await start({}, { on_failure: "open", limits: { concurrency: 1, timeout_ms: 500 } });
+  const first = node.request("/hold");
+  const outgoing = await until(() => held.pop());
+  expect((await node.request("/")).error).toBe("overloaded");
+  outgoing.end();
+  await first;
+});
+
+test("the request's body is at its end once it has gone on", async () => {
+  for (const request of ["", double(0)]) {
+    const node = await start({ request, response: double(0) });
+    expect((await node.request("/echo", { body: "a" })).text).toStartWith("a");
+  }
 });
 
 test("a client that leaves gives its instance back", async () => {

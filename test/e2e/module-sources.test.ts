@@ -271,6 +271,9 @@ describe("resources", () => {
       await tagsOf(await start(yaml(component("a"), component("b"), component("c")), yaml(pipeline("c", "a")))),
     ).toBe("c, a");
     expect(await tagsOf(await start(yaml(component("a"))))).toBe("a");
+    const pinned = siteWith([{ resource: "0.yaml", sha256: "a".repeat(64) }, { resource: "1.yaml" }]);
+    const files = filesOf([yaml(component("a")), yaml(pipeline("a"))]);
+    expect((await attempt("check", pinned, files)).stderr).toContain("from the entry of their Configuration");
   });
 
   test.each([

@@ -98,6 +98,9 @@ describe("headers", () => {
     setTimeout(async () => (await until(() => held.get("/hold-head"))).writeHead(200, { "content-length": 7 }).end());
     const { headers } = await node.ask("response-end write x", "/hold-head", { method: "HEAD" });
     expect(headers["content-length"]).toBe("7");
+    const asGet = node.ask("request set :method HEAD", "/hold-as-get");
+    (await until(() => held.get("/hold-as-get"))).writeHead(200, { "content-length": 7 }).end();
+    expect((await asGet).headers["content-length"]).toBe("0");
   });
 });
 
@@ -132,7 +135,7 @@ describe("bodies", () => {
     const [incoming] = await once(outgoing, "response");
     outgoing.destroy();
     expect([incoming.statusCode, arrived.includes("/too-large")]).toEqual([413, false]);
-    expect((await strict.ask("response-part return 1", "/large")).error).toBe("guest-response");
+    expect((await strict.ask("response-part return 1", "/large")).error).toBe("response-too-large");
   });
 
   test("the limit is on what the guest holds, and not on what streams", async () => {
@@ -263,9 +266,21 @@ describe("failures", () => {
     },
   );
 
-  test("on_failure: open is no way round a filter for a body that is too large", async () => {
-    const lenient = await start([{ on_failure: "open", limits: { body_bytes: 10 } }]);
+  test("on_failure: open is no way round a filter for a body's size or pace, or for a refusal", async () => {
+    const lenient = await start([{ on_failure: "open", limits: { body_bytes: 10, timeout_ms: 500 } }]);
+    await lenient.ask("request count");
     expect((await lenient.ask("request-part return 1", "/", { body: "d".repeat(50) })).status).toBe(413);
+    expect((await lenient.ask("request-end append !", "/", { body: "d".repeat(10) })).status).toBe(413);
+    expect((await lenient.ask("response-part return 1", "/large")).error).toBe("response-too-large");
+    const slow = lenient.ask("response-part return 1", "/hold-slow");
+    (await until(() => held.get("/hold-slow"))).write("a");
+    expect((await slow).error).toBe("origin-timeout");
+    const dripping = open(lenient.url, "/", { method: "POST", headers: { "x-do": "request-part return 1" } });
+    dripping.write("a");
+    expect((await once(dripping, "response"))[0].statusCode).toBe(408);
+    dripping.destroy();
+    expect(await lenient.said("request count", 1)).toEqual(["count: 2"]);
+    expect((await lenient.ask("request reply 403 no;request trap")).status).toBe(403);
   });
 
   test("a tick that loops holds up neither requests nor shutdown", async () => {
@@ -477,6 +492,13 @@ describe("the chain", () => {
     expect([(await early).headers["x-version"], (await own.ask("")).headers["x-version"]]).toEqual(["1", "2"]);
     expect(await own.said("request shared k", 1)).toEqual(["shared: kept"]);
   });
+});
+
+test("a deployed secret reaches a filter, which keeps its shared data", async () => {
+  const own = await start([{ allowed_secrets: ["key"] }], { site: { domains: ["127.0.0.1"] } });
+  await own.ask("request share k kept");
+  await bench.command(own.folder, ["secret", "set", "key", "--domain", "127.0.0.1"], { input: "fresh" });
+  expect(await own.said("request secret key;request shared k", 2)).toEqual(["secret: fresh", "shared: kept"]);
 });
 
 describe("dialects and versions", () => {

@@ -22,7 +22,7 @@ test("a header map comes back as it was, and one cut short is refused", () =>
 
 test("a body buffer splices as an array does", () =>
   forAll([fc.array(fc.tuple(fc.nat(40), fc.nat(40), fc.uint8Array()))], (edits) => {
-    const [buffer, model] = [new BodyBuffer(10_000), []];
+    const [buffer, model] = [new BodyBuffer("request", 10_000), []];
     for (const [start, count, bytes] of edits) {
       buffer.splice(start, count, bytes);
       model.splice(start, count, ...bytes);

@@ -1,11 +1,21 @@
 import { EdgeError } from "../../http/edge-error.ts";
 
+import type { Side } from "./events.ts";
+
+export function bodyTooLarge(side: Side, maxBytes: number): EdgeError {
+  const cause = `it holds over ${maxBytes} bytes of the ${side}'s body (limits.body_bytes)`;
+  return new EdgeError(side === "request" ? "body-too-large" : "response-too-large", cause);
+}
+
 /** Part of a body that a guest holds, up to `limits.body_bytes`. */
 export class BodyBuffer {
   private buffer = new Uint8Array(0);
   length = 0;
 
-  constructor(private readonly maxBytes: number) {}
+  constructor(
+    private readonly side: Side,
+    private readonly maxBytes: number,
+  ) {}
 
   /** A view, valid until the next change. */
   get bytes(): Uint8Array {
@@ -21,9 +31,7 @@ export class BodyBuffer {
     const from = Math.min(start, this.length);
     const to = Math.min(from + count, this.length);
     const length = this.length - (to - from) + bytes.length;
-    if (length > this.maxBytes) {
-      throw new EdgeError("guest-response", `the guest made a body of over ${this.maxBytes} bytes (limits.body_bytes)`);
-    }
+    if (length > this.maxBytes) throw bodyTooLarge(this.side, this.maxBytes);
     if (length > this.buffer.length) {
       const capacity = Math.min(this.maxBytes, Math.max(length, 2 * this.buffer.length));
       this.buffer = new Uint8Array(this.buffer.buffer.transfer(capacity));

@@ -55,6 +55,8 @@ export interface Release {
 
 export type Output =
   | Release
+  /** The guest has the request, and nothing to say yet. */
+  | { kind: "started" }
   | { kind: "pull"; side: Side }
   | { kind: "reply"; head: Head; body: Uint8Array }
   | { kind: "fail"; error: EdgeErrorCode; cause: string };

@@ -20,7 +20,7 @@ export class Message {
     private readonly emit: Emit,
   ) {
     this.headers = new HeaderMap(side === "response" ? [":status", "200"] : []);
-    this.received = new BodyBuffer(maxBytes);
+    this.received = new BodyBuffer(side, maxBytes);
   }
 
   begin(head: string[], hasBody: boolean): void {
@@ -60,14 +60,18 @@ export class Message {
 
   /** The first write replaces the body, and later ones append. */
   write(bytes: Uint8Array): void {
-    this.written ??= new BodyBuffer(this.maxBytes);
+    this.written ??= new BodyBuffer(this.side, this.maxBytes);
     this.written.append(bytes);
   }
 
   release(): Release & { bytes: Uint8Array } {
     const { side, chunks, written, received } = this;
     const rest = written ? "none" : "unchanged";
-    return { kind: "release", side, head: this.headers.lines, bytes: (written ?? received).take(), chunks, rest };
+    const bytes = (written ?? received).take();
+    // The body has gone on, so a later read finds its end.
+    received.take();
+    [this.ended, this.position] = [true, 0];
+    return { kind: "release", side, head: this.headers.lines, bytes, chunks, rest };
   }
 }
 

@@ -73,6 +73,7 @@ export class HttpWasmProgram implements FilterProgram {
     this.busy++;
     // A turn of its own: a guest is not charged for others, and a run of failures does not nest.
     await new Promise((resolve) => setImmediate(resolve));
+    emit({ kind: "started" });
     try {
       const instance = this.idle.pop() ?? this.instantiate();
       const run = (name: string, ...values: number[]): unknown => instance.run(name, exchange, () => undefined, values);

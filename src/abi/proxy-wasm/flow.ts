@@ -38,7 +38,7 @@ export class Flow {
     readonly side: Side,
     maxBytes: number,
   ) {
-    this.body = new BodyBuffer(maxBytes);
+    this.body = new BodyBuffer(side, maxBytes);
   }
 
   get wantsData(): boolean {
@@ -46,6 +46,11 @@ export class Flow {
     // A guest that waits for a call has not asked for the body to pile up meanwhile.
     const waitsForCall = (["headers", "body"] as const).some((phase) => this.paused[phase] && this.calls[phase] > 0);
     return !waitsForCall || this.chunks === 0;
+  }
+
+  discard(): void {
+    this.body.take();
+    this.passed = [];
   }
 
   passBody(): void {

@@ -1,4 +1,5 @@
 import type { EdgeError } from "../../http/edge-error.ts";
+import { getHeader } from "../../http/headers.ts";
 import type { DataInput, HeadInput, Output, Release, RequestInfo } from "../filter/events.ts";
 import { type Emit, type FilterStream, failureOf } from "../filter/program.ts";
 import { DataAction, HeaderAction, ROOT_CONTEXT } from "./constants.ts";
@@ -57,6 +58,7 @@ export class Stream implements Context, FilterStream {
 
   close(): void {
     this.state = "lingering";
+    for (const flow of [this.request, this.response]) flow.discard();
     if (this.vm.run("proxy_on_done", this, this.id) !== 0) this.finish();
     else {
       this.lingerTimer = setTimeout(() => {
@@ -88,7 +90,10 @@ export class Stream implements Context, FilterStream {
   }
 
   fail(error: EdgeError): void {
-    this.answer(failureOf(error));
+    // A refusal that the guest had made stands, or skipping the filter would admit the request.
+    const { ending } = this;
+    const isRefusal = ending && (ending.kind !== "reply" || Number(getHeader(ending.head, ":status")) >= 300);
+    this.answer(isRefusal ? ending : failureOf(error));
   }
 
   awaitCall(): (callback: () => void) => void {
@@ -143,6 +148,7 @@ export class Stream implements Context, FilterStream {
     flow.bypassed = !this.vm.has(`proxy_on_${flow.side}_body`) || (flow.ended && !flow.unoffered);
     flow.unoffered &&= !flow.bypassed;
     this.offerHeaders(flow);
+    if (flow.paused.headers) this.emit({ kind: "started" });
   }
 
   private append(flow: Flow, { bytes, end }: DataInput): void {
@@ -164,8 +170,10 @@ export class Stream implements Context, FilterStream {
   private offerBody(flow: Flow): void {
     flow.unoffered = false;
     const action = this.runHook({ flow, phase: "body" }, flow.body.length);
-    if (action === DataAction.pauseAndDrop) flow.body.take();
-    if (action === DataAction.continue || (action === DataAction.pauseAndDrop && !flow.ended)) flow.passBody();
+    // The length of a body is kept for a guest that has no call to edit one.
+    const drops = action === DataAction.pauseAndDrop && this.vm.guest.symbols.has("proxy_set_buffer_bytes");
+    if (drops) flow.body.take();
+    if (action === DataAction.continue || (drops && !flow.ended)) flow.passBody();
     else flow.paused.body = flow.usesBody = true;
     // An SDK's default body callback continues, and that must not let through a request that awaits a verdict.
     const decides = this.vm.dialect === "higress" || flow.usesBody;

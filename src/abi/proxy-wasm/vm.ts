@@ -170,12 +170,15 @@ export class Vm {
     this.release();
     const call = new VmCall(this);
     this.effective = undefined;
-    for (const name of ["proxy_on_done", "proxy_on_delete"]) {
-      if (this.has(name)) this.sandbox.enter(name, call, [ROOT_CONTEXT]);
+    try {
+      for (const name of ["proxy_on_done", "proxy_on_delete"]) {
+        if (this.has(name)) this.sandbox.enter(name, call, [ROOT_CONTEXT]);
+      }
+      call.flushOutput();
+    } finally {
+      // The guest may have started a timer or a connection meanwhile.
+      this.release();
     }
-    call.flushOutput();
-    // The guest may have started a timer or a connection meanwhile.
-    this.release();
   }
 
   private startUp(exportName: string, value: number): unknown {

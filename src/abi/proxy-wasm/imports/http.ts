@@ -3,6 +3,7 @@ import type { HeaderList } from "../../../http/headers.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { BodyBuffer } from "../../filter/body-buffer.ts";
 import { HeaderMap } from "../../filter/header-map.ts";
+import { failureOf } from "../../filter/program.ts";
 import { BufferType, MapType, Status } from "../constants.ts";
 import type { Flow } from "../flow.ts";
 import { encodePairs } from "../pairs.ts";
@@ -98,7 +99,13 @@ export const imports: HostModule<VmCall> = {
   },
   proxy_set_buffer_bytes(host, type: number, start: number, count: number, pointer: number, length: number) {
     const body = bodyOf(host, type);
-    body?.splice(start >>> 0, count >>> 0, host.memory.bytes(pointer, length));
+    const bytes = host.memory.bytes(pointer, length);
+    try {
+      body?.splice(start >>> 0, count >>> 0, bytes);
+    } catch (error) {
+      // The sender chose the size, so it ends this request and not the instance that others share.
+      streamOf(host)?.end(failureOf(error));
+    }
     return body ? Status.ok : absentBuffer(type);
   },
 
@@ -128,7 +135,7 @@ export const imports: HostModule<VmCall> = {
     head.replaceAll(lines);
     head.set(":status", String(status));
     if (bodyLength !== 0 && head.get("content-type") === undefined) head.set("content-type", "text/plain");
-    const buffer = new BodyBuffer(host.call.guest.grants.limits.body_bytes);
+    const buffer = new BodyBuffer("response", host.call.guest.grants.limits.body_bytes);
     buffer.append(host.memory.bytes(body, bodyLength));
     streamOf(host)?.end({ kind: "reply", head: head.lines, body: buffer.take() });
     return Status.ok;
