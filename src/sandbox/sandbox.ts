@@ -133,7 +133,8 @@ export class Sandbox<C extends Call> {
 
   /** Runs a guest's `main`, whether it is a WASI reactor or a command, and leaves the instance alive. */
   runMain(): void {
-    const name = this.has("_initialize") ? "main" : "_start";
+    // Old C++ SDKs export neither, and leave their constructors to the host.
+    const name = this.has("_initialize") ? "main" : this.has("_start") ? "_start" : "__wasm_call_ctors";
     try {
       if (this.has(name)) this.startUp(name, [0, 0]);
     } catch (error) {

@@ -1,6 +1,7 @@
 import { afterAll, describe, expect, test } from "bun:test";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { encodePairs } from "../../src/abi/proxy-wasm/pairs.ts";
 import { buildGuest } from "../support/filters.ts";
 import { connect, freePort, mirror, open, openSocket, rawExchange, serveHttp } from "../support/http.ts";
 import { nodeYaml, workbench } from "../support/node.ts";
@@ -502,6 +503,31 @@ test("a deployed secret reaches a filter, which keeps its shared data", async ()
 });
 
 describe("dialects and versions", () => {
+  test("bare constructors run, a sleep ends at once, and a hook that cannot resume runs again in its context", async () => {
+    const call = [...encodePairs([":method", "GET", ":path", "/"])].map(
+      (byte) => `\\${byte.toString(16).padStart(2, "0")}`,
+    );
+    const constants = (...values) => values.map((value) => `(i32.const ${value})`).join(" ");
+    const module = wat(`(module
+      (import "env" "proxy_log" (func $log (param i32 i32 i32) (result i32)))
+      (import "env" "proxy_http_call" (func $call (param ${"i32 ".repeat(10)}) (result i32)))
+      (import "wasi_snapshot_preview1" "poll_oneoff" (func $poll (param i32 i32 i32 i32) (result i32)))
+      (memory (export "memory") 1) (data (i32.const 0) "auth${call.join("")}")
+      (global $runs (mut i32) (i32.const 0))
+      (func (export "proxy_abi_version_0_2_0"))
+      (func (export "malloc") (param i32) (result i32) (i32.const 1024))
+      (func (export "__wasm_call_ctors") (if (call $poll ${constants(256, 512, 1, 600)}) (then (unreachable))))
+      (func (export "proxy_on_configure") (param i32 i32) (result i32) (i32.load (i32.const 600)))
+      (func (export "proxy_on_request_headers") (param i32 i32 i32) (result i32)
+        (if (global.get $runs) (then (return (i32.const 0))))
+        (global.set $runs (local.get 0))
+        (drop (call $call ${constants(0, 4, 4, call.length, 0, 0, 0, 0, 0, 700)})) (i32.const 1))
+      (func (export "proxy_on_response_headers") (param i32 i32 i32) (result i32)
+        (if (i32.ne (local.get 0) (global.get $runs)) (then (unreachable))) (i32.const 0)))`);
+    const own = await start([{ module: "bare.wasm", dialect: undefined }], {}, { "bare.wasm": module });
+    expect((await own.request("/")).status).toBe(200);
+  });
+
   test("0.1.0: two parameters, proxy_get_configuration, wasi_unstable and a _start that exits", async () => {
     const old = wat(`(module
       (import "env" "proxy_get_configuration" (func $configuration (param i32 i32) (result i32)))

@@ -49,6 +49,7 @@ test("a Redis reply ends where it ends, however much of it or after it has come"
 test.each([
   [["proxy_http_call", "proxy_continue_stream"], "envoy"],
   [["proxy_http_call"], "fastedge"],
+  [["proxy_http_call", "proxy_log"], "envoy"],
   [["proxy_dictionary_get"], "fastedge"],
   [["proxy_abi_version_0_2_100", "proxy_http_call"], "higress"],
 ])("%j is %s", (symbols, dialect) => expect(detectDialect(new Set(symbols))).toBe(dialect));

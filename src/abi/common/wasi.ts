@@ -15,6 +15,9 @@ const MAX_IO_VECTORS = 1024;
 /** The most that `getRandomValues` fills at once. */
 const RANDOM_CHUNK_BYTES = 65_536;
 const FDSTAT_BYTES = 24;
+const SUBSCRIPTION_BYTES = 48;
+const EVENT_BYTES = 32;
+const CLOCK_EVENT = 0;
 const CHARACTER_DEVICE = 2;
 const Rights = { read: 1n << 1n, write: 1n << 6n } as const;
 
@@ -28,7 +31,7 @@ function writeSizes({ memory }: Host, entries: Buffer[], countOut: number, bytes
   return Errno.success;
 }
 
-/** No descriptor but the standard three exists, and nothing can be waited for or signalled. */
+/** No descriptor but the standard three exists, and nothing can be signalled. */
 const refusals = Object.fromEntries(
   Object.keys(WASI_PARAMETERS).map((name) => [
     name,
@@ -100,6 +103,21 @@ export const imports: HostModule<Invocation> = {
       host.checkLimits();
       target.set(crypto.getRandomValues(new Uint8Array(Math.min(RANDOM_CHUNK_BYTES, target.length - offset))), offset);
     }
+    return Errno.success;
+  },
+
+  /** A sleep ends at once. Go's runtime sleeps while it panics, and would die of a refusal before it said why. */
+  poll_oneoff({ memory }, subscriptions: number, events: number, count: number, countOut: number) {
+    if (count === 0 || count >>> 0 > MAX_IO_VECTORS) return Errno.invalid;
+    for (let index = 0; index < count; index++) {
+      const subscription = Buffer.from(memory.bytes(subscriptions + index * SUBSCRIPTION_BYTES, SUBSCRIPTION_BYTES));
+      const type = subscription.readUInt8(8);
+      const event = memory.bytes(events + index * EVENT_BYTES, EVENT_BYTES).fill(0);
+      subscription.copy(event, 0, 0, 8);
+      event.writeUInt16LE(type === CLOCK_EVENT ? Errno.success : Errno.badDescriptor, 8);
+      event.writeUInt8(type, 10);
+    }
+    memory.writeU32(countOut, count);
     return Errno.success;
   },
 

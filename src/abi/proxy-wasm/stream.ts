@@ -104,7 +104,7 @@ export class Stream implements Context, FilterStream {
       [this.hook, this.answering] = [hook, true];
       callback();
       [this.hook, this.answering] = [undefined, false];
-      if (hook && this.vm.dialect === "fastedge") this.repeat(hook);
+      if (hook && this.vm.repeatsHooks) this.repeat(hook);
       this.vm.touched.add(this);
     };
   }

@@ -7,7 +7,7 @@ import type { RequestInfo } from "../filter/events.ts";
 import type { HeaderMap } from "../filter/header-map.ts";
 import type { FilterGuest } from "../filter/program.ts";
 import { ROOT_CONTEXT } from "./constants.ts";
-import { type Dialect, detectDialect } from "./dialect.ts";
+import { type Dialect, detectDialect, neverResumes } from "./dialect.ts";
 
 const MAX_CONTEXT_ID = 0x7fff_ffff;
 
@@ -39,6 +39,8 @@ export interface CallResult {
 /** One instance of a Proxy-Wasm guest, with its root context. Host calls only take note: none enters the guest. */
 export class Vm {
   readonly dialect: Dialect;
+  /** A paused hook runs again once its calls are answered, as in FastEdge. */
+  readonly repeatsHooks: boolean;
   readonly contexts = new Map<number, Context>();
   /** Contexts with something to carry out. */
   readonly touched = new Set<Context>();
@@ -68,6 +70,7 @@ export class Vm {
   ) {
     const { settings, symbols } = guest;
     this.dialect = settings.dialect ?? detectDialect(symbols);
+    this.repeatsHooks = this.dialect === "fastedge" || (settings.dialect === undefined && neverResumes(symbols));
     this.configuration = settings.vm_config;
     const call = new VmCall(this);
     try {
