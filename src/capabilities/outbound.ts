@@ -4,7 +4,7 @@ import { promisify } from "node:util";
 import { brotliDecompress, gunzip, inflate } from "node:zlib";
 import { codeOf, messageOf } from "../errors.ts";
 import { HttpClient, isSafeToRetry } from "../http/client.ts";
-import { endToEndHeaders, getHeader, type HeaderList, isFieldValue, isToken, omitHeaders } from "../http/headers.ts";
+import { areWellFormed, endToEndHeaders, getHeader, type HeaderList, isToken, omitHeaders } from "../http/headers.ts";
 import { publicLookup, type Reach, reachOf } from "./address-guard.ts";
 import type { Grants } from "./guest.ts";
 import type { Invocation } from "./invocation.ts";
@@ -98,7 +98,7 @@ function tooLarge(what: string, { limits }: Grants): Error {
 
 function checkRequest({ method, headers, body }: OutboundRequest, grants: Grants): void {
   if (!isToken(method) || method === "CONNECT") throw new Error("the method is not allowed");
-  if (!headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)))) {
+  if (!areWellFormed(headers)) {
     throw new Error("a header has a name or value that HTTP forbids");
   }
   if (body && body.length > grants.limits.fetch_bytes) throw tooLarge("request", grants);

@@ -2,20 +2,24 @@
 import type { Head, Release } from "../abi/filter/events.ts";
 import { publicLookup } from "../capabilities/address-guard.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import { getHeader, type HeaderList, isFieldValue, isHostOwned, isToken, omitHeaders } from "../http/headers.ts";
+import {
+  areWellFormed,
+  getHeader,
+  type HeaderList,
+  isHostOwned,
+  isToken,
+  omitHeaders,
+  withLowerCaseNames,
+} from "../http/headers.ts";
 import { hostOf } from "../http/host.ts";
 import { bodyLength, type EdgeRequest, type EdgeResponse, framingOf } from "../http/message.ts";
 import { normalisePath } from "../http/path.ts";
 import type { FilterContext } from "./chain.ts";
 
-function lowered(headers: HeaderList): HeaderList {
-  return headers.map((text, index) => (index % 2 === 0 ? text.toLowerCase() : text));
-}
-
 export function requestHead(request: EdgeRequest, { scheme }: FilterContext): Head {
   const { authority, method, path, query, headers } = request;
   const pseudo = [":authority", authority, ":path", path + query, ":method", method, ":scheme", scheme];
-  return [...pseudo, ...lowered(headers), ...framingOf(request)];
+  return [...pseudo, ...withLowerCaseNames(headers), ...framingOf(request)];
 }
 
 export function responseHead({ status, headers, body }: EdgeResponse): Head {
@@ -23,7 +27,7 @@ export function responseHead({ status, headers, body }: EdgeResponse): Head {
   return [
     ":status",
     `${status}`,
-    ...lowered(headers),
+    ...withLowerCaseNames(headers),
     ...(length === undefined ? [] : ["content-length", `${length}`]),
   ];
 }
@@ -34,7 +38,7 @@ function invalid(what: string): EdgeError {
 
 function headersOf(head: Head): HeaderList {
   const headers = omitHeaders(head, (name) => name[0] === ":" || isHostOwned(name));
-  if (headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)))) return headers;
+  if (areWellFormed(headers)) return headers;
   throw invalid("a header with a name or value that HTTP forbids");
 }
 

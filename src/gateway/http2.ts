@@ -11,7 +11,7 @@ import { PassThrough, Readable } from "node:stream";
 import type { TLSSocket } from "node:tls";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import { getHeader, type HeaderList, isFieldValue, isToken, omitHeaders } from "../http/headers.ts";
+import { areWellFormed, getHeader, type HeaderList, omitHeaders } from "../http/headers.ts";
 import {
   discardBody,
   type EdgeRequest,
@@ -91,7 +91,7 @@ function readStream(stream: ServerHttp2Stream, fields: IncomingHttpHeaders, raw:
   const cookie = getHeader(raw, "cookie");
   const headers = omitHeaders(raw, (name) => name.startsWith(":") || name === "cookie");
   if (cookie !== undefined) headers.push("cookie", cookie);
-  const isWellFormed = headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)));
+  const isWellFormed = areWellFormed(headers);
   if (!isWellFormed || !/^[A-Z-]+$/.test(method) || method === "CONNECT" || !/^\/[\x21-\x7e]*$/.test(target)) {
     throw new EdgeError("bad-request", "the request could not be passed on as HTTP/1.1");
   }

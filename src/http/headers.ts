@@ -30,6 +30,14 @@ export function isFieldValue(text: string): boolean {
   return !/[^\t\x20-\x7e\x80-\xff]/.test(text);
 }
 
+export function areWellFormed(headers: HeaderList): boolean {
+  return headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)));
+}
+
+export function withLowerCaseNames(headers: HeaderList): HeaderList {
+  return headers.map((text, index) => (index % 2 === 0 ? text.toLowerCase() : text));
+}
+
 /** The lines of the lower-case header `name` joined as one value, or undefined when there are none. */
 export function getHeader(headers: HeaderList, name: string): string | undefined {
   let joined: string | undefined;

@@ -44,7 +44,7 @@ export class ModuleLoader {
     const label = scheme === "file" ? this.pathOf(source) : shown(source);
     const found = scheme === "file" ? await this.local(label) : await this.remote(wanted, warn);
     if (!found) return undefined;
-    const hash = await sha256Hex(found.bytes);
+    const hash = await hashOf(found);
     if (!(await matches(found, sha256))) {
       throw new UsageError(`${label} has the SHA-256 ${hash}, not the one in sha256; check which file is meant`);
     }
@@ -120,6 +120,15 @@ export class ModuleLoader {
   }
 }
 
-async function matches({ bytes, digests }: Pulled, pin: string | undefined): Promise<boolean> {
-  return pin === undefined || [await sha256Hex(bytes), ...digests].includes(pin.toLowerCase());
+/** Any number of flares may name one module, which is hashed once. */
+const hashes = new WeakMap<Pulled, Promise<string>>();
+
+function hashOf(pulled: Pulled): Promise<string> {
+  const hash = hashes.get(pulled) ?? sha256Hex(pulled.bytes);
+  hashes.set(pulled, hash);
+  return hash;
+}
+
+async function matches(pulled: Pulled, pin: string | undefined): Promise<boolean> {
+  return pin === undefined || [await hashOf(pulled), ...pulled.digests].includes(pin.toLowerCase());
 }

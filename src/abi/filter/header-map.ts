@@ -1,5 +1,6 @@
 import { EdgeError } from "../../http/edge-error.ts";
 import { getHeader, type HeaderList, omitHeaders } from "../../http/headers.ts";
+import type { GuestMemory } from "../../sandbox/memory.ts";
 
 export const MAX_HEAD_BYTES = 128 * 1024;
 /** Counted for each line, as HPACK does, so that empty ones are bounded too. */
@@ -76,4 +77,10 @@ export class HeaderMap {
 
 export function headTooLarge(): EdgeError {
   return new EdgeError("guest-response", `the guest made a head of over ${MAX_HEAD_BYTES} bytes`);
+}
+
+/** A name or a header's value from a guest, with one character for each byte. */
+export function headText({ memory }: { memory: GuestMemory }, pointer: number, length: number): string {
+  if (length >>> 0 > MAX_HEAD_BYTES) throw headTooLarge();
+  return memory.text(pointer, length, "latin1");
 }

@@ -1,7 +1,7 @@
 import type { Guest } from "../../capabilities/guest.ts";
 import { EdgeError } from "../../http/edge-error.ts";
 import { SandboxPool } from "../../sandbox/pool.ts";
-import type { Blueprint } from "../../sandbox/sandbox.ts";
+import { type Blueprint, Sandbox } from "../../sandbox/sandbox.ts";
 import type { Program } from "../abi.ts";
 import type { GuestEvent, HttpOutcome, Outcome } from "../events.ts";
 import { FlaronCall } from "./call.ts";
@@ -12,7 +12,10 @@ const ACTIONS = [undefined, "respond", "transform", "pass"] as const;
 export function flaronProgram(blueprint: Blueprint<FlaronCall>, guest: Guest): Program {
   // Instances are made whenever the pool runs out, so a write while initialising would repeat unpredictably.
   const initialising = { ...guest, grants: { ...guest.grants, writes_spark_kv: false, writes_plasma_kv: false } };
-  const pool = new SandboxPool(blueprint, () => new FlaronCall(initialising, () => false, undefined));
+  const pool = new SandboxPool(
+    () => new Sandbox(blueprint, new FlaronCall(initialising, () => false, undefined)),
+    (sandbox) => sandbox.reset(),
+  );
 
   function run(call: FlaronCall, event: GuestEvent, onSuspend: () => void): Outcome | Promise<Outcome> {
     const sandbox = pool.acquire();

@@ -3,7 +3,7 @@ import { EdgeError } from "../../http/edge-error.ts";
 import { formatAddress } from "../../http/host.ts";
 import type { HostModule, Sandbox } from "../../sandbox/sandbox.ts";
 import { isLogged, LOG_LEVELS } from "../../telemetry/log.ts";
-import { type HeaderMap, headTooLarge, MAX_HEAD_BYTES } from "../filter/header-map.ts";
+import { type HeaderMap, headText } from "../filter/header-map.ts";
 import type { Exchange, Message } from "./exchange.ts";
 
 type Host = Sandbox<Exchange>;
@@ -20,11 +20,6 @@ function messageOf({ call }: Host, kind: number): Message {
 
 function headersOf(host: Host, kind: number): HeaderMap {
   return messageOf(host, kind).headers;
-}
-
-function text({ memory }: Host, pointer: number, length: number): string {
-  if (length >>> 0 > MAX_HEAD_BYTES) throw headTooLarge();
-  return memory.text(pointer, length, "latin1");
 }
 
 /** Writes the value if it fits, and returns its length either way. */
@@ -60,10 +55,11 @@ export const imports: HostModule<Exchange> = {
   },
 
   get_method: (host, buffer: number, limit: number) => give(host, headersOf(host, 0).get(":method"), buffer, limit),
-  set_method: (host, pointer: number, length: number) => headersOf(host, 0).set(":method", text(host, pointer, length)),
+  set_method: (host, pointer: number, length: number) =>
+    headersOf(host, 0).set(":method", headText(host, pointer, length)),
   get_uri: (host, buffer: number, limit: number) => give(host, headersOf(host, 0).get(":path"), buffer, limit),
   set_uri: (host, pointer: number, length: number) =>
-    headersOf(host, 0).set(":path", text(host, pointer, length).replace(/^(?=\?|$)/, "/")),
+    headersOf(host, 0).set(":path", headText(host, pointer, length).replace(/^(?=\?|$)/, "/")),
   get_protocol_version: (host, buffer: number, limit: number) => give(host, host.call.info?.protocol, buffer, limit),
   get_source_addr(host, buffer: number, limit: number) {
     const { info } = host.call;
@@ -77,15 +73,15 @@ export const imports: HostModule<Exchange> = {
     return giveAll(host, [...new Set(lines.filter((_, index) => index % 2 === 0))], buffer, limit);
   },
   get_header_values(host, kind: number, name: number, nameLength: number, buffer: number, limit: number) {
-    const values = TRAILER_KINDS.includes(kind) ? [] : headersOf(host, kind).values(text(host, name, nameLength));
+    const values = TRAILER_KINDS.includes(kind) ? [] : headersOf(host, kind).values(headText(host, name, nameLength));
     return giveAll(host, values, buffer, limit);
   },
   set_header_value: (host, kind: number, name: number, nameLength: number, value: number, valueLength: number) =>
-    headersOf(host, kind).set(text(host, name, nameLength), text(host, value, valueLength)),
+    headersOf(host, kind).set(headText(host, name, nameLength), headText(host, value, valueLength)),
   add_header_value: (host, kind: number, name: number, nameLength: number, value: number, valueLength: number) =>
-    headersOf(host, kind).add(text(host, name, nameLength), text(host, value, valueLength)),
+    headersOf(host, kind).add(headText(host, name, nameLength), headText(host, value, valueLength)),
   remove_header: (host, kind: number, name: number, nameLength: number) =>
-    headersOf(host, kind).remove(text(host, name, nameLength)),
+    headersOf(host, kind).remove(headText(host, name, nameLength)),
 
   read_body: {
     wait(host, kind: number, buffer: number, limit: number) {

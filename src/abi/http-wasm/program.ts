@@ -1,17 +1,18 @@
 import { setImmediate } from "node:timers";
+import { SandboxPool } from "../../sandbox/pool.ts";
 import { type Blueprint, Sandbox } from "../../sandbox/sandbox.ts";
 import type { RequestInfo } from "../filter/events.ts";
 import { type Emit, type FilterGuest, type FilterProgram, type FilterStream, failureOf } from "../filter/program.ts";
 import { Exchange } from "./exchange.ts";
 
-/** Memory of the idle instances kept for the next burst. One is kept whatever its size. */
-const MAX_IDLE_BYTES = 32 * 1024 * 1024;
-
 type Instance = Sandbox<Exchange>;
 
 /** An instance stays with a request from `handle_request` to `handle_response`, and then serves another. */
 export class HttpWasmProgram implements FilterProgram {
-  private readonly idle: Instance[];
+  private readonly pool = new SandboxPool(
+    () => this.instantiate(),
+    () => true,
+  );
   /** Requests that wait for one of the `limits.concurrency` places. */
   private readonly waiting = new Set<() => void>();
   private busy = 0;
@@ -20,7 +21,7 @@ export class HttpWasmProgram implements FilterProgram {
     private readonly blueprint: Blueprint<Exchange>,
     private readonly guest: FilterGuest,
   ) {
-    this.idle = [this.instantiate()];
+    this.pool.release(this.instantiate());
   }
 
   open(info: RequestInfo, emit: Emit): FilterStream {
@@ -53,7 +54,7 @@ export class HttpWasmProgram implements FilterProgram {
   }
 
   stop(): void {
-    this.idle.length = 0;
+    this.pool.clear();
   }
 
   private instantiate(): Instance {
@@ -75,7 +76,7 @@ export class HttpWasmProgram implements FilterProgram {
     await new Promise((resolve) => setImmediate(resolve));
     emit({ kind: "started" });
     try {
-      const instance = this.idle.pop() ?? this.instantiate();
+      const instance = this.pool.acquire();
       const run = (name: string, ...values: number[]): unknown => instance.run(name, exchange, () => undefined, values);
       const result = (await run("handle_request")) as bigint;
       exchange.flushOutput();
@@ -86,7 +87,7 @@ export class HttpWasmProgram implements FilterProgram {
         await run("handle_response", Number(result >> 32n), await answer);
         emit(response.release());
       }
-      this.keep(instance);
+      this.pool.release(instance);
     } catch (error) {
       emit(failureOf(error));
     }
@@ -94,10 +95,5 @@ export class HttpWasmProgram implements FilterProgram {
     this.busy--;
     const [next] = this.waiting;
     if (next && this.waiting.delete(next)) next();
-  }
-
-  private keep(instance: Instance): void {
-    const bytes = [...this.idle, instance].reduce((total, { memory }) => total + memory.whole.length, 0);
-    if (this.idle.length === 0 || bytes <= MAX_IDLE_BYTES) this.idle.push(instance);
   }
 }

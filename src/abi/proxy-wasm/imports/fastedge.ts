@@ -1,11 +1,12 @@
 import { Buffer } from "node:buffer";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
+import { headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { give, type Host, text } from "./host.ts";
+import { give, type Host } from "./host.ts";
 
 function secret(host: Host, key: number, size: number, pointerOut: number, lengthOut: number): number {
-  return give(host, host.call.secret(text(host, key, size)), pointerOut, lengthOut);
+  return give(host, host.call.secret(headText(host, key, size)), pointerOut, lengthOut);
 }
 
 /** A secret has one version, which is in effect at any time. */

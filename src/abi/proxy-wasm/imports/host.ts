@@ -16,12 +16,6 @@ export function streamOf({ call }: Host): Stream | undefined {
   return call.vm.effective as Stream | undefined;
 }
 
-/** A name or a header's value, with one character for each byte. */
-export function text({ memory }: Host, pointer: number, length: number): string {
-  if (length >>> 0 > MAX_HEAD_BYTES) throw headTooLarge();
-  return memory.text(pointer, length, "latin1");
-}
-
 export function pairs({ memory }: Host, pointer: number, length: number): HeaderList | undefined {
   if (length >>> 0 > MAX_HEAD_BYTES) throw headTooLarge();
   return decodePairs(memory.bytes(pointer, length));

@@ -1,12 +1,12 @@
 import { type Reach, reachOf } from "../../../capabilities/address-guard.ts";
 import { guestCall } from "../../../capabilities/outbound.ts";
 import { messageOf } from "../../../errors.ts";
-import { isFieldValue, omitHeaders } from "../../../http/headers.ts";
+import { isFieldValue, omitHeaders, withLowerCaseNames } from "../../../http/headers.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
-import { HeaderMap } from "../../filter/header-map.ts";
+import { HeaderMap, headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { giveNumber, type Host, pairs, refuse, streamOf, text, upstreamOf } from "./host.ts";
+import { giveNumber, type Host, pairs, refuse, streamOf, upstreamOf } from "./host.ts";
 
 /** Throws unless `name` is an upstream, or a host that the filter may fetch from. */
 function locate(host: Host, name: string, head: HeaderMap): { url: URL; reach: Reach; host: string | undefined } {
@@ -40,7 +40,7 @@ export const imports: HostModule<VmCall> = {
     const { call, memory } = host;
     const head = new HeaderMap();
     head.replaceAll(pairs(host, headers, headersLength) ?? []);
-    const [upstream, method] = [text(host, name, nameLength), head.get(":method")];
+    const [upstream, method] = [headText(host, name, nameLength), head.get(":method")];
     if (method === undefined) return refuse(host, "it has no :method");
     let target: ReturnType<typeof locate>;
     try {
@@ -55,8 +55,7 @@ export const imports: HostModule<VmCall> = {
       const wantedMs = timeoutMs >>> 0 || Number.POSITIVE_INFINITY;
       const response = await guestCall(streamOf(host)?.call ?? call, request, target.reach, wantedMs);
       if (!response) return [{ body: new Uint8Array(0) }, 0, 0, 0];
-      const answer = response.headers.map((line, index) => (index % 2 === 0 ? line.toLowerCase() : line));
-      const map = new HeaderMap([":status", `${response.status}`, ...answer]);
+      const map = new HeaderMap([":status", `${response.status}`, ...withLowerCaseNames(response.headers)]);
       return [{ headers: map, body: response.body }, map.lines.length / 2, response.body.length, 0];
     });
     return giveNumber(host, token, tokenOut, Status.internalFailure);

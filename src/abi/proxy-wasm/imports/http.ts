@@ -2,13 +2,13 @@ import { Buffer } from "node:buffer";
 import type { HeaderList } from "../../../http/headers.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { BodyBuffer } from "../../filter/body-buffer.ts";
-import { HeaderMap } from "../../filter/header-map.ts";
+import { HeaderMap, headText } from "../../filter/header-map.ts";
 import { failureOf } from "../../filter/program.ts";
 import { BufferType, MapType, Status } from "../constants.ts";
 import type { Flow } from "../flow.ts";
 import { encodePairs } from "../pairs.ts";
 import type { VmCall } from "../vm.ts";
-import { give, type Host, pairs, streamOf, text } from "./host.ts";
+import { give, type Host, pairs, streamOf } from "./host.ts";
 
 const LAST_STREAM_TYPE = 3;
 
@@ -74,14 +74,14 @@ export const imports: HostModule<VmCall> = {
     return lines ? withMap(host, type, (map) => map.replaceAll(lines)) : Status.badArgument;
   },
   proxy_get_header_map_value: (host, type: number, key: number, size: number, pointerOut: number, lengthOut: number) =>
-    withMap(host, type, (map) => give(host, map.get(text(host, key, size)), pointerOut, lengthOut)),
+    withMap(host, type, (map) => give(host, map.get(headText(host, key, size)), pointerOut, lengthOut)),
   proxy_add_header_map_value: (host, type: number, key: number, size: number, value: number, length: number) =>
-    withMap(host, type, (map) => map.add(text(host, key, size), text(host, value, length))),
+    withMap(host, type, (map) => map.add(headText(host, key, size), headText(host, value, length))),
   proxy_replace_header_map_value: (host, type: number, key: number, size: number, value: number, length: number) =>
-    withMap(host, type, (map) => map.set(text(host, key, size), text(host, value, length))),
+    withMap(host, type, (map) => map.set(headText(host, key, size), headText(host, value, length))),
   proxy_remove_header_map_value: (host, type: number, key: number, size: number) =>
     withMap(host, type, (map) => {
-      const name = text(host, key, size);
+      const name = headText(host, key, size);
       if (host.call.vm.dialect === "fastedge" && map.get(name) !== undefined) map.set(name, "");
       else map.remove(name);
     }),

@@ -1,17 +1,19 @@
 /** Envoy's attributes, and FastEdge's CDN properties. Where both have a name, they agree. */
+
 import { Buffer } from "node:buffer";
 import { reachOf } from "../../../capabilities/address-guard.ts";
 import { messageOf } from "../../../errors.ts";
 import { EdgeError } from "../../../http/edge-error.ts";
 import { formatAddress } from "../../../http/host.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
+import { headText } from "../../filter/header-map.ts";
 import type { FilterGuest } from "../../filter/program.ts";
 import { Status } from "../constants.ts";
 import type { Flow } from "../flow.ts";
 import { encodePairs } from "../pairs.ts";
 import type { Stream } from "../stream.ts";
 import type { VmCall } from "../vm.ts";
-import { give, type Host, refuse, streamOf, text, upstreamOf } from "./host.ts";
+import { give, type Host, refuse, streamOf, upstreamOf } from "./host.ts";
 
 /** For all that a guest sets on one request, or on its root context. */
 const MAX_PROPERTY_BYTES = 256 * 1024;
@@ -115,7 +117,7 @@ function redirect(host: Host, stream: Stream, value: string): void {
 
 /** Segments come apart by NULs, or as one dotted name. */
 function nameOf(host: Host, pointer: number, length: number): string {
-  return text(host, pointer, length)
+  return headText(host, pointer, length)
     .replace(/\0$/, "")
     .replaceAll("\0", ".")
     .replace(/^xds\./, "");
@@ -146,7 +148,7 @@ export const imports: HostModule<VmCall> = {
     const [name, stream] = [nameOf(host, path, size), streamOf(host)];
     const rewrite = REWRITES.get(name);
     if (rewrite && stream && (vm.dialect === "fastedge" || name === "request.url") && !stream.response.begun) {
-      rewrite(host, stream, text(host, pointer, length));
+      rewrite(host, stream, headText(host, pointer, length));
       return Status.ok;
     }
     if (OF_PLUGIN.has(name) || OF_STREAM.has(name)) return Status.notFound;

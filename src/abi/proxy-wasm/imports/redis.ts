@@ -1,18 +1,20 @@
 /** Higress's Redis calls. */
+
 import { Buffer } from "node:buffer";
 import { RedisLink, respEnd } from "../../../capabilities/redis.ts";
 import { messageOf } from "../../../errors.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
+import { headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { giveNumber, type Host, refuse, text, upstreamOf } from "./host.ts";
+import { giveNumber, type Host, refuse, upstreamOf } from "./host.ts";
 
 const MAX_LINKS = 512;
 const RedisStatus = { ok: 0, networkError: 1 } as const;
 
 /** The SDK appends options, such as `?db=1`, to the cluster's name when it initialises a client. */
 function clusterOf(host: Host, pointer: number, length: number): [name: string, options: URLSearchParams] {
-  const [name = "", options] = text(host, pointer, length).split("?");
+  const [name = "", options] = headText(host, pointer, length).split("?");
   return [name, new URLSearchParams(options)];
 }
 

@@ -1,11 +1,13 @@
 /** What outlives an instance: shared data, queues and metrics. */
+
 import { METRIC_TYPES } from "../../../capabilities/guest-metrics.ts";
 import { SHARED_QUOTA_BYTES, type SharedData, type SharedQueue } from "../../../capabilities/shared-memory.ts";
 import { messageOf } from "../../../errors.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
+import { headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { give, giveNumber, type Host, refuse, text } from "./host.ts";
+import { give, giveNumber, type Host, refuse } from "./host.ts";
 
 function dataOf({ call }: Host): SharedData {
   const { shared, settings } = call.vm.guest;
@@ -28,13 +30,13 @@ function giveId(host: Host, out: number, create: () => number): number {
 
 export const imports: HostModule<VmCall> = {
   proxy_get_shared_data(host, key: number, size: number, pointerOut: number, lengthOut: number, casOut: number) {
-    const entry = dataOf(host).get(text(host, key, size));
+    const entry = dataOf(host).get(headText(host, key, size));
     if (entry) host.memory.writeU32(casOut, entry.cas);
     return give(host, entry?.value, pointerOut, lengthOut);
   },
 
   proxy_set_shared_data(host, key: number, size: number, value: number, length: number, cas: number) {
-    const outcome = dataOf(host).set(text(host, key, size), host.memory.copy(value, length), cas >>> 0);
+    const outcome = dataOf(host).set(headText(host, key, size), host.memory.copy(value, length), cas >>> 0);
     if (outcome === "full") return full(host, "the shared data");
     return outcome === "done" ? Status.ok : Status.casMismatch;
   },
@@ -42,7 +44,7 @@ export const imports: HostModule<VmCall> = {
   proxy_register_shared_queue(host, pointer: number, length: number, out: number) {
     const { vm } = host.call;
     const { shared, settings } = vm.guest;
-    const name = text(host, pointer, length);
+    const name = headText(host, pointer, length);
     return giveId(host, out, () => {
       const id = shared.register(settings.vm_id, name);
       vm.resources.get(id)?.close();
@@ -56,7 +58,7 @@ export const imports: HostModule<VmCall> = {
 
   proxy_resolve_shared_queue(host, vmId: number, vmIdLength: number, name: number, length: number, out: number) {
     const { shared, settings } = host.call.vm.guest;
-    const id = shared.resolve(text(host, vmId, vmIdLength) || settings.vm_id, text(host, name, length));
+    const id = shared.resolve(headText(host, vmId, vmIdLength) || settings.vm_id, headText(host, name, length));
     return giveNumber(host, id, out, Status.notFound);
   },
 
