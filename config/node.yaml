@@ -45,6 +45,8 @@ sites:
     #   - { path: /count/*, flare: counter }
     #   - { path: /static/*, methods: [GET], origin: "http://127.0.0.1:3001" }
 
-    # Proxy-Wasm or http-wasm modules that see each request first.
+    # Built-in policies, and Proxy-Wasm or http-wasm modules, that see each request first.
     # filters:
+    #   - use: rate-limit
+    #     config: { limits: [{ max_value: 100, seconds: 1, variables: [req.ip] }] }
     #   - { module: headers.wasm, config: { header: x-edge } }

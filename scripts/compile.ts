@@ -1,4 +1,5 @@
 /** Builds dist/edged: the program, its Workers, LMDB's addon and the Bun runtime in one file. */
+import { globSync } from "node:fs";
 import { resolve } from "node:path";
 import type { BunPlugin } from "bun";
 
@@ -23,9 +24,7 @@ const embedAddons: BunPlugin = {
 
 await Bun.build({
   root,
-  entrypoints: ["src/main.ts", "workers/guest.ts", "workers/filter.ts", "workers/store.ts", "workers/cluster.ts"].map(
-    (path) => resolve(root, path),
-  ),
+  entrypoints: ["src/main.ts", ...globSync("workers/*.ts", { cwd: root })].map((path) => resolve(root, path)),
   plugins: [embedAddons],
   define: { EDGED_COMPILED: "true" },
   format: "esm",

@@ -1,10 +1,11 @@
 /** Starts and measures the processes of a benchmark. Everything listens on loopback. */
-import { type ChildProcess, spawn } from "node:child_process";
+import { type ChildProcess, execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
+import { promisify } from "node:util";
 import { stringify } from "yaml";
 
 export const ROOT: string = resolve(import.meta.dirname, "../..");
@@ -69,6 +70,11 @@ export class Server implements AsyncDisposable {
     const addresses = { listen: { http: `127.0.0.1:${port}` }, admin: { listen: `127.0.0.1:${await freePort()}` } };
     const folder = folderWith({ ...files, "node.yaml": stringify({ ...addresses, ...config }) });
     return Server.start([EDGED, "run"], folder, port);
+  }
+
+  /** Runs a command of edged against this node, and returns what it prints. */
+  async command(...commandLine: string[]): Promise<string> {
+    return (await promisify(execFile)(EDGED, commandLine, { cwd: this.folder })).stdout.trim();
   }
 
   get pid(): number {

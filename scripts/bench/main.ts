@@ -6,11 +6,13 @@ import { fleet } from "./fleet.ts";
 import type { Row } from "./harness.ts";
 import { hello } from "./hello.ts";
 import { limits } from "./limits.ts";
+import { policies } from "./policies.ts";
 import { simulated } from "./simulated.ts";
 
 const BENCHMARKS: Record<string, () => Promise<Row[]>> = {
   hello,
   limits,
+  policies,
   fleet5: () => fleet(5),
   fleet20: () => fleet(20),
   simulated,

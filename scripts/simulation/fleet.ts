@@ -75,6 +75,7 @@ export class SimulatedNode {
       transport,
       scheduler,
       log: new Logger((record) => this.logs.push(record)),
+      onTallies: () => undefined,
       offers: { blob: async () => null, serving: async () => ({ revision: "", site: "", notes: [] }) },
       save: async (state: FleetState): Promise<void> => {
         if (transport.alive) this.state = structuredClone(state);

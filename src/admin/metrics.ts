@@ -75,6 +75,17 @@ async function addFilters(metrics: Exposition, { filters }: AdminServices): Prom
   add("sampled_total", "The sum of those values.", "histogram", "value");
 }
 
+function addPolicies(metrics: Exposition, { policies }: AdminServices): void {
+  const rejections = policies
+    .all()
+    .flatMap(({ site, name, use, host }) => labelled({ site, filter: name, policy: use }, "code", host.rejections));
+  metrics.add(
+    "edged_policy_rejections_total",
+    "Requests and responses that a built-in policy refused, by status.",
+    rejections,
+  );
+}
+
 async function addStores(metrics: Exposition, { stores, plan }: AdminServices): Promise<void> {
   const { sites } = plan().config;
   const names = sites.map(({ name }) => name);
@@ -117,6 +128,7 @@ export async function renderMetrics(services: AdminServices): Promise<string> {
   metrics.add("edged_build_info", "The release that is running.", [[{ version: about.version }, 1]]);
   addRequests(metrics, services);
   addFlares(metrics, services);
+  addPolicies(metrics, services);
   await Promise.allSettled([addFilters(metrics, services), addStores(metrics, services), addFleet(metrics, services)]);
   const expiries = plan().certificates.map(({ site, expiresMs }) => [{ site }, expiresMs / 1000] as const);
   metrics.add("edged_certificate_expiry_timestamp_seconds", "When a site's certificate runs out.", expiries);

@@ -2,6 +2,7 @@ import type { ClusterService } from "../cluster/service.ts";
 import type { FilterRunners } from "../filters/runners.ts";
 import type { Traffic } from "../gateway/traffic.ts";
 import type { StreamBody } from "../http/message.ts";
+import type { PolicyRunners } from "../policies/runners.ts";
 import type { Deployments } from "../serving/deployments.ts";
 import type { Plan } from "../serving/plan.ts";
 import type { Runners } from "../serving/runners.ts";
@@ -21,6 +22,7 @@ export interface AdminServices {
   backups: Backups;
   runners: Runners;
   filters: FilterRunners;
+  policies: PolicyRunners;
   deployments: Deployments;
   cluster: ClusterService | undefined;
   isServing(): boolean;

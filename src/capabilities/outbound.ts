@@ -1,9 +1,8 @@
 import { Buffer } from "node:buffer";
 import type { IncomingMessage } from "node:http";
-import { promisify } from "node:util";
-import { brotliDecompress, gunzip, inflate } from "node:zlib";
-import { codeOf, messageOf } from "../errors.ts";
-import { HttpClient, isSafeToRetry } from "../http/client.ts";
+import { messageOf } from "../errors.ts";
+import { HttpClient, readResponse } from "../http/client.ts";
+import { decodeWhole, isDecodable } from "../http/codings.ts";
 import { areWellFormed, endToEndHeaders, getHeader, type HeaderList, isToken, omitHeaders } from "../http/headers.ts";
 import { publicLookup, type Reach, reachOf } from "./address-guard.ts";
 import type { Grants } from "./guest.ts";
@@ -28,12 +27,6 @@ const MAX_REDIRECTS = 5;
 const MAX_IDLE_CONNECTIONS = 64;
 const REDIRECTS = [301, 302, 303, 307, 308];
 const CREDENTIALS = ["authorization", "cookie"];
-const DECODERS = new Map([
-  ["gzip", promisify(gunzip)],
-  ["x-gzip", promisify(gunzip)],
-  ["deflate", promisify(inflate)],
-  ["br", promisify(brotliDecompress)],
-]);
 
 /** Apart, so that a connection made under one rule is never reused under the other. */
 const clients: Record<Reach, HttpClient> = {
@@ -130,7 +123,7 @@ function redirected(request: OutboundRequest, status: number, location: string):
   return becomesGet ? { url, method: "GET", headers, body: undefined } : { ...request, url, headers };
 }
 
-function send(request: OutboundRequest, reach: Reach, signal: AbortSignal, pooled = true): Promise<IncomingMessage> {
+function send(request: OutboundRequest, reach: Reach, signal: AbortSignal): Promise<IncomingMessage> {
   const { url, method, body } = request;
   // Another Host would reach another site at the allowed address.
   const headers = ["host", request.host ?? url.host, ...omitHeaders(endToEndHeaders(request.headers), isOwnHeader)];
@@ -138,25 +131,7 @@ function send(request: OutboundRequest, reach: Reach, signal: AbortSignal, poole
   if (getHeader(headers, "user-agent") === undefined) headers.push("user-agent", "edged");
   if (body || !["GET", "HEAD"].includes(method)) headers.push("content-length", String(body?.length ?? 0));
   const lookup = reach === "public" ? publicLookup(url) : undefined;
-
-  return new Promise((resolve, reject) => {
-    const outgoing = clients[reach].request(
-      url,
-      { method, path: url.pathname + url.search, headers, lookup, signal },
-      pooled,
-    );
-    let answered = false;
-    outgoing.on("response", (incoming) => {
-      answered = true;
-      resolve(incoming);
-    });
-    outgoing.on("error", (error) => {
-      if (!answered && isSafeToRetry(outgoing, error)) resolve(send(request, reach, signal, false));
-      else reject(error);
-    });
-    outgoing.on("close", () => reject(new Error("the server closed the connection")));
-    outgoing.end(body);
-  });
+  return clients[reach].send(url, { method, path: url.pathname + url.search, headers, lookup, signal }, body);
 }
 
 function isOwnHeader(name: string): boolean {
@@ -165,21 +140,12 @@ function isOwnHeader(name: string): boolean {
 
 async function read(incoming: IncomingMessage, grants: Grants): Promise<Omit<OutboundResponse, "status">> {
   const maxBytes = grants.limits.fetch_bytes;
-  const chunks: Buffer[] = [];
-  let length = 0;
-  for await (const chunk of incoming as AsyncIterable<Buffer>) {
-    length += chunk.length;
-    if (length > maxBytes) throw tooLarge("response", grants);
-    chunks.push(chunk);
-  }
+  const body = await readResponse(incoming, maxBytes, () => tooLarge("response", grants));
   const headers = endToEndHeaders(incoming.rawHeaders);
-  const body = Buffer.concat(chunks);
-  const decode = DECODERS.get(getHeader(headers, "content-encoding")?.toLowerCase() ?? "");
-  if (!decode || length === 0) return { headers, body };
-  try {
-    const decoded = await decode(body, { maxOutputLength: maxBytes });
-    return { headers: omitHeaders(headers, (name) => name === "content-encoding"), body: decoded };
-  } catch (error) {
-    throw codeOf(error) === "ERR_BUFFER_TOO_LARGE" ? tooLarge("response", grants) : error;
-  }
+  const coding = getHeader(headers, "content-encoding");
+  const decoded = isDecodable(coding) ? await decodeWhole(body, coding, maxBytes) : body;
+  if (decoded === "too-large") throw tooLarge("response", grants);
+  if (decoded === "undecodable") throw new Error("the response cannot be decompressed");
+  if (decoded === body) return { headers, body };
+  return { headers: omitHeaders(headers, (name) => name === "content-encoding"), body: Buffer.from(decoded.buffer) };
 }

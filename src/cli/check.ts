@@ -21,15 +21,16 @@ export async function check(options: { config?: string; json?: boolean }): Promi
     abi: module.abi,
     sha256: module.sha256,
   }));
+  const policies = plan.policies.map(({ site, name, use }) => ({ site, name, use }));
   const { warnings } = config.problems;
   if (options.json) {
     const sites = config.sites.map(({ name, domains, origin, routes }) => ({ name, domains, origin, routes }));
     const modules = flares.map(({ name, grants, module }) => ({ site: grants.site, name, sha256: module.sha256 }));
-    return printJson({ node: config.node, listen: config.listen, sites, flares: modules, filters, warnings });
+    return printJson({ node: config.node, listen: config.listen, sites, flares: modules, filters, policies, warnings });
   }
   for (const warning of warnings) await tell(`edged: warning: ${printable(warning)}`);
   const routes = config.sites.reduce((total, site) => total + site.routes.length, 0);
   const summary = [counted(config.sites.length, "site"), counted(routes, "route"), counted(flares.length, "flare")];
-  if (filters.length > 0) summary.push(counted(filters.length, "filter"));
+  if (filters.length + policies.length > 0) summary.push(counted(filters.length + policies.length, "filter"));
   await tell(`${path} is valid: ${summary.join(", ")}`);
 }

@@ -1,12 +1,13 @@
 import { messageOf } from "../errors.ts";
 import { TICKS_PER_MS } from "../stores/clock.ts";
+import type { Tally } from "../stores/peers.ts";
 import { decodePlasma, encodePlasma } from "../stores/plasma-codec.ts";
 import { latestTime, merge } from "../stores/plasma-record.ts";
 import type { PlasmaEntry } from "../stores/protocol.ts";
 import { type Histogram, newHistogram, observe } from "../telemetry/metrics.ts";
 import type { Cancel } from "./environment.ts";
 import type { FleetContext } from "./membership.ts";
-import { encodeMessage, type Gossip, MAX_ENTRIES } from "./protocol.ts";
+import { encodeMessage, type Gossip, MAX_ENTRIES, MAX_TALLIES } from "./protocol.ts";
 import type { Replica } from "./replica.ts";
 
 /** Each writer waits this long for every member that is writing, which caps the whole fleet at 200 messages a second. */
@@ -29,6 +30,7 @@ export class Deltas {
   /** Writes to one key while it waits are merged into one delta. */
   private readonly outgoing = new Map<string, Uint8Array>();
   private outgoingBytes = 0;
+  private readonly tallies = new Map<string, Tally>();
   private pause: Cancel | undefined;
   private readonly writers = new Map<string, number>();
   private incoming: PlasmaEntry[] = [];
@@ -52,8 +54,20 @@ export class Deltas {
     if (!this.pause) this.flush();
   }
 
-  receive(deltas: readonly PlasmaEntry[], writer: string): void {
+  /** They travel with the writes, but are never repaired: one that is lost lets that many more requests through. */
+  sendTallies(tallies: readonly Tally[]): void {
+    for (const tally of tallies) {
+      const key = tally.slice(0, 3).join("/");
+      const waiting = this.tallies.get(key);
+      if (waiting) waiting[3] += tally[3];
+      else if (this.tallies.size < MAX_TALLIES) this.tallies.set(key, tally);
+    }
+    if (!this.pause) this.flush();
+  }
+
+  receive(deltas: readonly PlasmaEntry[], tallies: Tally[], writer: string): void {
     this.writers.set(writer, this.context.scheduler.steadyMs());
+    if (tallies.length > 0) this.context.onTallies(tallies);
     if (this.incomingBytes > MAX_INCOMING_BYTES) return;
     const screened = this.replica.screen(deltas, writer);
     // A batch is in the order of writing.
@@ -70,10 +84,12 @@ export class Deltas {
   flush(): void {
     this.pause?.();
     this.pause = undefined;
-    if (this.outgoing.size === 0) return;
+    if (this.outgoing.size + this.tallies.size === 0) return;
     const { transport, scheduler } = this.context;
-    while (this.outgoing.size > 0) {
+    while (this.outgoing.size + this.tallies.size > 0) {
       const gossip: Gossip = { from: transport.id, deltas: this.takeBatch() };
+      if (this.tallies.size > 0) gossip.tallies = [...this.tallies.values()];
+      this.tallies.clear();
       transport.publish(encodeMessage(gossip));
     }
     this.outgoingBytes = 0;

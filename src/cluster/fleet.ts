@@ -227,11 +227,11 @@ export class Fleet {
 
   private hear(message: Uint8Array): void {
     try {
-      const { from, members, deltas } = decodeMessage(gossipSchema, message);
+      const { from, members, deltas, tallies } = decodeMessage(gossipSchema, message);
       const sender = this.membership.members.get(from);
       if (sender?.removed === "evicted") return;
       this.membership.learn(members);
-      if (deltas.length > 0) this.deltas.receive(deltas, sender?.name ?? "a new member");
+      if (deltas.length + tallies.length > 0) this.deltas.receive(deltas, tallies, sender?.name ?? "a new member");
     } catch (error) {
       this.context.log.throttled("gossip", "error", `dropped gossip: ${messageOf(error)}`);
     }

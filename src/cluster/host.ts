@@ -2,7 +2,7 @@ import { proxy, type Remote, wrap } from "comlink";
 import { messageOf, OperatorError } from "../errors.ts";
 import { Serial } from "../serial.ts";
 import { openDatabase } from "../stores/database.ts";
-import type { BlobKind, Offers, PullResult } from "../stores/peers.ts";
+import type { BlobKind, Offers, PullResult, Tally } from "../stores/peers.ts";
 import type { PlasmaEntry, ReplicaWriter, StoreLink } from "../stores/protocol.ts";
 import { Snowflakes } from "../stores/snowflake.ts";
 import { Logger, type LogSink } from "../telemetry/log.ts";
@@ -42,6 +42,7 @@ export class ClusterHost {
     link: StoreLink,
     sink: LogSink,
     private readonly offers: Offers,
+    private readonly onTallies: (tallies: Tally[]) => void,
   ) {
     this.log = new Logger((record) => void sink(record));
     this.snowflakes = new Snowflakes(link.snowflakes);
@@ -119,6 +120,10 @@ export class ClusterHost {
     }
   }
 
+  tally(tallies: Tally[]): void {
+    this.running?.fleet.deltas.sendTallies(tallies);
+  }
+
   fetchBlob(kind: BlobKind, id: string, maxBytes: number): Promise<Uint8Array | undefined> {
     return this.current.fleet.fetchBlob(kind, id, maxBytes);
   }
@@ -172,6 +177,7 @@ export class ClusterHost {
         scheduler: systemScheduler,
         log: this.log,
         offers: this.offers,
+        onTallies: (tallies) => void this.onTallies(tallies),
         save: () => this.save(state, isCurrent),
         setNodeNumber: (number) => {
           this.snowflakes.nodeNumber = number;

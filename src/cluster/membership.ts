@@ -1,5 +1,5 @@
 import { messageOf } from "../errors.ts";
-import type { Offers } from "../stores/peers.ts";
+import type { Offers, Tally } from "../stores/peers.ts";
 import { NODE_NUMBERS } from "../stores/snowflake.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { Scheduler, Transport } from "./environment.ts";
@@ -24,6 +24,7 @@ export interface FleetContext {
   offers: Offers;
   /** Settles once `state` is on the disk. */
   save(state: FleetState): Promise<void>;
+  onTallies(tallies: Tally[]): void;
   setNodeNumber(number: number): void;
   /** The fleet has shut this node out. */
   onEvicted(): void;

@@ -16,6 +16,7 @@ export const MAX_LINKS = 64;
 export const MAX_PREFIXES = 256;
 export const MAX_FINGERPRINTS = 8192;
 export const MAX_ENTRIES = 8192;
+export const MAX_TALLIES = 2048;
 export const MAX_PULL_KEYS = 10_000;
 export const BLOB_CHUNK_BYTES = 256 * 1024;
 const MAX_HOPS = 32;
@@ -154,6 +155,7 @@ export const gossipSchema = v.object({
   from: peerId,
   members: v.optional(members.entries.members, []),
   deltas: v.optional(entries, []),
+  tallies: v.optional(listOf(v.tuple([text(32), text(64), whole, whole]), MAX_TALLIES), []),
 });
 
 export type RequestType = keyof typeof REQUESTS;

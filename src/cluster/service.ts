@@ -1,7 +1,7 @@
 import { proxy, type Remote, transfer, wrap } from "comlink";
 import { messageOf, OperatorError } from "../errors.ts";
 import { startThread, type Thread } from "../platform/workers.ts";
-import type { Offers, Peers, PullResult } from "../stores/peers.ts";
+import type { Offers, Peers, PullResult, Tally } from "../stores/peers.ts";
 import type { StoreConnection, StoreService } from "../stores/service.ts";
 import type { Logger, LogRecord } from "../telemetry/log.ts";
 import type { ClusterHost } from "./host.ts";
@@ -20,6 +20,8 @@ interface RunningHost {
 
 /** The front thread's handle on the cluster Worker, which it replaces should it die. */
 export class ClusterService implements Peers {
+  /** Of other members' tallies, by the ID of a limit. */
+  readonly receivers = new Map<string, (tally: Tally) => void>();
   private running: RunningHost | undefined;
   private restartTimer: ReturnType<typeof setTimeout> | undefined;
   private wanted = false;
@@ -37,7 +39,10 @@ export class ClusterService implements Peers {
     const Host = wrap<typeof ClusterHost>(thread.worker);
     const sink = proxy(({ level, message, fields, time }: LogRecord) => this.log.write(level, message, fields, time));
     const answers: Offers = { blob: offers.blob.bind(offers), serving: offers.serving.bind(offers) };
-    const host = new Host(this.settings, transfer(stores.link, [stores.link.port]), sink, proxy(answers));
+    const onTallies = proxy((tallies: Tally[]) => {
+      for (const tally of tallies) this.receivers.get(tally[0])?.(tally);
+    });
+    const host = new Host(this.settings, transfer(stores.link, [stores.link.port]), sink, proxy(answers), onTallies);
     this.running = { thread, stores, host, calls: new Set() };
     const address = await this.call((remote) => remote.start());
     this.wanted = true;
@@ -65,6 +70,10 @@ export class ClusterService implements Peers {
       failure: error.message,
       tooLarge: false,
     }));
+  }
+
+  send(tallies: Tally[]): void {
+    this.call((host) => host.tally(tallies)).catch(() => undefined);
   }
 
   async stop(): Promise<void> {

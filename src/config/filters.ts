@@ -1,6 +1,7 @@
 /** A site's filters, from its `filters` list and the resource files that it names, in the order that requests meet them. */
 import { basename } from "node:path";
 import type { Config, SiteConfig } from "./load.ts";
+import type { Place, Problems } from "./problems.ts";
 import type { Resource } from "./resource-shapes.ts";
 import { type FilterEntry, PHASES, type Phase } from "./schema.ts";
 import { nearest } from "./suggest.ts";
@@ -17,6 +18,8 @@ export interface FilterConfig extends Omit<FilterEntry, "resource" | "config" | 
   on_failure: "closed" | "open";
   /** Of its entry in the file. */
   path: KeyPath;
+  /** Its configuration as the operator wrote it, and where. */
+  written: { value: unknown; place: Place };
 }
 
 /** What a guest can learn of its configuration. Plain data. */
@@ -37,16 +40,21 @@ function defaultName(module: string): string {
 }
 
 /** What the entry says beats what its resource does. */
-function merged(entry: FilterEntry, path: KeyPath, resource?: Resource): FilterConfig {
+function merged(entry: FilterEntry, path: KeyPath, problems: Problems, resource?: Resource): FilterConfig {
   const { resource: _resource, ...own } = entry;
   const module = entry.module ?? resource?.module ?? "";
+  const written =
+    resource && (entry.config ?? null) === null
+      ? { value: resource.config, place: resource.placeInConfig }
+      : { value: entry.config, place: problems.under([...path, "config"]).place };
   return {
     ...own,
     path,
+    written,
     module,
-    name: entry.name ?? resource?.name ?? defaultName(module),
+    name: entry.name ?? resource?.name ?? entry.use ?? defaultName(module),
     sha256: entry.sha256 ?? (entry.module === undefined ? resource?.sha256 : undefined),
-    config: asText(entry.config ?? resource?.config),
+    config: entry.use ? "" : asText(written.value),
     vm_config: asText(entry.vm_config),
     phase: entry.phase ?? resource?.phase,
     priority: entry.priority ?? resource?.priority,
@@ -65,13 +73,26 @@ export async function filtersOf(config: Config, site: SiteConfig, sitePath: KeyP
     : [];
   const filters = site.filters.flatMap((entry, index) => {
     const path = paths[index] as KeyPath;
-    checkRoutes(config, site, entry, path);
-    if (entry.resource === undefined) return [merged(entry, path)];
+    for (const [at, route] of (entry.routes ?? []).entries())
+      checkRouteName(problems, site, route, [...path, "routes", at]);
+    if (entry.resource === undefined) return [merged(entry, path, problems)];
     const found = resources[index] ?? [];
     if (found.length > 1 && entry.module !== undefined) {
       problems.error([...path, "module"], `can stand in for one module, and the resource has ${found.length}`);
     }
-    return found.map((resource) => merged(entry, path, resource));
+    if (entry.use === undefined) return found.map((resource) => merged(entry, path, problems, resource));
+    const siblings = site.filters.filter((other) => other.use && other.resource === entry.resource);
+    const isFor = ({ use }: FilterEntry, { module }: Resource): boolean =>
+      (found.length === 1 && siblings.length === 1) || defaultName(module).endsWith(`${use}`);
+    if (found.length > 0 && !found.some((resource) => isFor(entry, resource))) {
+      problems.error([...path, "use"], `no plugin in the resource has an image named ${entry.use}`);
+    }
+    // The file's other plugins run as the modules that they name, once.
+    return found.flatMap((resource) => {
+      if (isFor(entry, resource)) return [merged(entry, path, problems, resource)];
+      const isLeft = siblings[0] === entry && !siblings.some((other) => isFor(other, resource));
+      return isLeft ? [merged({ ...entry, use: undefined, config: undefined }, path, problems, resource)] : [];
+    });
   });
   if (filters.length > MAX_FILTERS) problems.error([...sitePath, "filters"], `a site may have ${MAX_FILTERS} filters`);
 
@@ -84,13 +105,11 @@ export async function filtersOf(config: Config, site: SiteConfig, sitePath: KeyP
   return filters;
 }
 
-function checkRoutes({ problems }: Config, site: SiteConfig, { routes = [] }: FilterEntry, path: KeyPath): void {
+export function checkRouteName(problems: Problems, site: SiteConfig, route: string, path: KeyPath): void {
+  if (site.routes.some(({ name }) => name === route)) return;
   const known = site.routes.flatMap(({ name }) => name ?? []);
-  for (const [index, route] of routes.entries()) {
-    if (known.includes(route)) continue;
-    const remedy = known.length > 0 ? `the nearest is "${nearest(route, known)}"` : "give a route that name";
-    problems.error([...path, "routes", index], `the site has no route named "${route}"; ${remedy}`);
-  }
+  const remedy = known.length > 0 ? `the nearest is "${nearest(route, known)}"` : "give a route that name";
+  problems.error(path, `the site has no route named "${route}"; ${remedy}`);
 }
 
 /** By phase, then the higher priority first. Ties stay in the order of the file. */

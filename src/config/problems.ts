@@ -7,19 +7,44 @@ import type { KeyPath, YamlFile } from "./yaml.ts";
 const MAX_REPORTED = 20;
 const STRAY_KEY = "has an unknown key with no value; put a space after each colon, and quote text that has a comma";
 
+export type Place = (path: KeyPath) => string | undefined;
+
 /** Collects what is wrong with a configuration, so that one run reports all of it. */
 export class Problems {
-  readonly warnings: string[] = [];
-  private readonly errors: string[] = [];
-
   /** `place` names where the operator wrote a key, if anywhere. */
-  constructor(private readonly place: (path: KeyPath) => string | undefined) {}
+  constructor(
+    readonly place: Place,
+    readonly warnings: string[] = [],
+    private readonly errors: string[] = [],
+  ) {}
 
   static in(file: YamlFile): Problems {
     return new Problems((path) => {
       const key = path.map((step, index) => (typeof step === "number" ? `[${step}]` : index ? `.${step}` : step));
       return [file.locate(path), key.join("")].filter(Boolean).join(": ");
     });
+  }
+
+  /** The same collection, for paths that start at `prefix`. */
+  under(prefix: KeyPath): Problems {
+    return new Problems((path) => this.place([...prefix, ...path]), this.warnings, this.errors);
+  }
+
+  /** Runs a check that may stop at its own mistakes, without stopping at earlier ones. Undefined if it finds any. */
+  async apart<T>(place: Place, check: (problems: Problems) => Promise<T>): Promise<T | undefined> {
+    const own = new Problems(place, this.warnings);
+    const result = await check(own).catch((error) => {
+      if (!(error instanceof UsageError) || own.errors.length === 0) throw error;
+      return undefined;
+    });
+    for (const error of own.errors) this.errors.push(error);
+    return own.errors.length === 0 ? result : undefined;
+  }
+
+  /** For a mistake after which nothing more can be checked. */
+  fail(path: KeyPath, message: string): never {
+    this.error(path, message);
+    throw this.summary();
   }
 
   error(path: KeyPath, message: string): void {
@@ -58,10 +83,13 @@ export class Problems {
   }
 
   throwIfAny(): void {
-    if (this.errors.length === 0) return;
+    if (this.errors.length > 0) throw this.summary();
+  }
+
+  private summary(): UsageError {
     const lines = [...new Set(this.errors.slice(0, MAX_REPORTED))];
     if (this.errors.length > MAX_REPORTED) lines.push(`and ${this.errors.length - MAX_REPORTED} more`);
-    throw new UsageError(lines.join("\n"));
+    return new UsageError(lines.join("\n"));
   }
 
   private describe(path: KeyPath, message: string): string {
@@ -72,6 +100,7 @@ export class Problems {
 const EXPECTATIONS: Record<string, string> = {
   array: "a list, such as [a, b]",
   boolean: "true or false",
+  loose_object: "a mapping of keys to values",
   number: "a number, with no unit or quotes",
   object: "a mapping of keys to values",
   record: "a mapping of names to values",
@@ -83,7 +112,10 @@ const EXPECTATIONS: Record<string, string> = {
 function explain(schema: v.GenericSchema, path: KeyPath, issue: v.GenericIssue): string {
   if (issue.kind !== "schema" || !issue.message.startsWith("Invalid ")) return issue.message;
   if (issue.expected === "never") {
-    return `unknown key; the nearest valid key is "${nearest(String(path.at(-1)), keysAt(schema, path.slice(0, -1)))}"`;
+    const suggestion = nearest(String(path.at(-1)), keysAt(schema, path.slice(0, -1)));
+    return suggestion === undefined
+      ? "unknown key; remove it"
+      : `unknown key; the nearest valid key is "${suggestion}"`;
   }
   if (issue.input === undefined) return "is required";
   if (issue.type === "picklist") return `must be one of ${issue.expected?.replace(/[()"]/g, "").replaceAll(" |", ",")}`;

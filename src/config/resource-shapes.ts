@@ -1,9 +1,10 @@
 /** The resources of Istio, Higress, Maistra and Dapr that describe a filter. */
 import process from "node:process";
 import * as v from "valibot";
-import type { Problems } from "./problems.ts";
+import type { Place, Problems } from "./problems.ts";
 import type { Phase } from "./schema.ts";
 import { nearest } from "./suggest.ts";
+import type { KeyPath } from "./yaml.ts";
 
 /** A filter as a resource describes it. */
 export interface Resource {
@@ -12,6 +13,8 @@ export interface Resource {
   module: string;
   sha256?: string;
   config?: unknown;
+  /** Where a key of `config` was written. */
+  placeInConfig: Place;
   phase?: Phase;
   priority?: number;
   on_failure?: "closed" | "open";
@@ -121,6 +124,16 @@ function higressConfig({ defaultConfig, defaultConfigDisable, matchRules }: Wasm
   return rules.length > 0 ? { ...global, _rules_: rules } : global;
 }
 
+/** The way back from a key of `higressConfig` to the resource's own. */
+function higressPath({ matchRules }: WasmPluginSpec, path: KeyPath): KeyPath {
+  const [first, rule, key, ...rest] = path;
+  if (first !== "_rules_") return ["defaultConfig", ...path];
+  const index = matchRules.flatMap(({ configDisable }, at) => (configDisable ? [] : [at]))[Number(rule)];
+  if (index === undefined) return ["defaultConfig", ...path];
+  const selector = /^_match_(route|domain|service)_$/.exec(`${key}`)?.[1]?.replace("route", "ingress");
+  return ["matchRules", index, ...(selector ? [selector, ...rest] : ["config", ...path.slice(2)])];
+}
+
 export function wasmPlugin(document: unknown, problems: Problems): Resource | undefined {
   const { metadata, spec } = read(WASM_PLUGIN, document, problems);
   const isHigress = spec.defaultConfig || spec.defaultConfigDisable || spec.matchRules.length > 0;
@@ -135,6 +148,11 @@ export function wasmPlugin(document: unknown, problems: Problems): Resource | un
     module: imageUrl(spec.url),
     sha256: spec.sha256 || undefined,
     config,
+    placeInConfig: (path) =>
+      problems.place([
+        "spec",
+        ...(isHigress && !spec.pluginConfig ? higressPath(spec, path) : ["pluginConfig", ...path]),
+      ]),
     phase: spec.phase ? ISTIO_PHASES[spec.phase] : undefined,
     priority: spec.priority ?? undefined,
     on_failure: spec.failStrategy === "FAIL_OPEN" ? "open" : "closed",
@@ -151,6 +169,7 @@ export function serviceMeshExtension(document: unknown, problems: Problems): Res
     ...metadata,
     module: imageUrl(spec.image),
     config: spec.config,
+    placeInConfig: problems.under(["spec", "config"]).place,
     phase,
     priority: spec.priority ?? undefined,
   };
@@ -174,7 +193,12 @@ export function daprComponent(document: unknown, problems: Problems): Resource |
   const url = values.get("url");
   if (typeof url !== "string") problems.error(["spec", "metadata"], "needs an item with name: url");
   problems.throwIfAny();
-  return { ...metadata, module: url as string, config: values.get("guestconfig") };
+  return {
+    ...metadata,
+    module: url as string,
+    config: values.get("guestconfig"),
+    placeInConfig: () => problems.place(["spec", "metadata"]),
+  };
 }
 
 /** The names of the Wasm components in a Dapr pipeline, in order. */

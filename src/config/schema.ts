@@ -41,6 +41,12 @@ function name(description: string) {
   return v.pipe(v.string(), v.regex(/^[\w.:*[\]-]{1,253}$/, requirement), v.description(description));
 }
 
+/** Kubernetes names an ingress `namespace/name`, and plugins' rules match on that. */
+function routeName(description: string) {
+  const requirement = "must be 1 to 253 ASCII letters, digits or . _ - : * [ ] /";
+  return v.pipe(v.string(), v.regex(/^[\w.:*[\]/-]{1,253}$/, requirement), v.description(description));
+}
+
 function address(description: string) {
   const requirement = "must be host:port, such as 127.0.0.1:8080, 0.0.0.0:80 or '[::]:80'";
   const valid = (input: string): boolean => parseListenAddress(input) !== undefined;
@@ -112,6 +118,11 @@ export const PHASES = [
   ...(["pre_stats", "stats", "post_stats", "default"] as const),
 ] as const;
 
+export const POLICY_NAMES = [
+  ...(["key-auth", "basic-auth", "hmac-auth", "jwt-auth", "ext-auth", "replay-protection", "rate-limit"] as const),
+  ...(["3scale-auth", "ai-data-masking", "log-request-response"] as const),
+] as const;
+
 function choice<const Options extends readonly string[]>(options: Options, description: string) {
   return v.optional(v.pipe(v.picklist(options), v.description(description)));
 }
@@ -131,6 +142,7 @@ const { websocket: _websocket, ...grants } = flare.entries;
 const filter = v.pipe(
   v.strictObject({
     ...grants,
+    use: choice(POLICY_NAMES, "A built-in policy. Beside resource, it stands in for the plugin of that name."),
     module: v.optional(flare.entries.module),
     resource: v.optional(text("Path of a file of WasmPlugin, ServiceMeshExtension or Dapr resources.")),
     name: v.optional(name("Shown in the log and in metrics. Default: that of its resource or its module.")),
@@ -139,7 +151,7 @@ const filter = v.pipe(
     priority: v.optional(v.pipe(v.number(), v.integer("must be a whole number"), v.description("Higher runs first."))),
     routes: v.optional(
       v.pipe(
-        v.array(name("The name of a route that the filter applies to.")),
+        v.array(routeName("The name of a route that the filter applies to.")),
         v.nonEmpty("must name a route; leave it out to take all"),
       ),
     ),
@@ -157,7 +169,8 @@ const filter = v.pipe(
       "Proxy-Wasm properties that a trusted proxy gives in headers.",
     ),
   }),
-  v.check(({ module, resource }) => (module ?? resource) !== undefined, "needs a module or a resource"),
+  v.check(({ use, module, resource }) => (use ?? module ?? resource) !== undefined, "needs use, module or resource"),
+  v.check(({ use, module }) => use === undefined || module === undefined, "cannot have both use and module; keep one"),
 );
 
 const route = v.strictObject({
@@ -166,7 +179,7 @@ const route = v.strictObject({
     v.regex(/^\/[^*?#]*\*?$/, "must start with /, have no query, and have * only at its end, such as /api/*"),
     v.description("An exact path, or a prefix when it ends in *."),
   ),
-  name: v.optional(name("Shown in the log.")),
+  name: v.optional(routeName("Shown in the log, and matched by filters.")),
   methods: v.optional(
     v.pipe(
       v.array(textWhere(isToken, "must be an HTTP method, such as GET", "A method that the route takes.")),
@@ -311,6 +324,7 @@ export type SiteEntry = v.InferOutput<typeof siteSchema>;
 export type SecretSource = v.InferOutput<typeof secret>;
 export type FlareConfig = v.InferOutput<typeof flare>;
 export type FilterEntry = v.InferOutput<typeof filter>;
+export type PolicyName = (typeof POLICY_NAMES)[number];
 export type Phase = (typeof PHASES)[number];
 export type RouteConfig = v.InferOutput<typeof route>;
 export type Limits = v.InferOutput<typeof limits>;

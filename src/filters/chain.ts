@@ -1,5 +1,6 @@
 import type { HeaderList } from "../http/headers.ts";
 import { type Client, type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../http/message.ts";
+import type { LogFields } from "../telemetry/log.ts";
 
 /** What the gateway has made of a request before its filters. */
 export interface FilterContext {
@@ -13,25 +14,36 @@ export interface FilterContext {
   /** The request's headers as they came, if they came from a trusted proxy; otherwise none. */
   trustedHeaders: HeaderList;
   mergeSlashes: boolean;
+  /** As the client sent it. */
+  sentPath: string;
+  /** Has the request logged once its response has ended, with the fields that `read` then gives. */
+  annotate(read: () => LogFields): void;
 }
 
 /** Answers a request itself, or through `next`, which turns every failure into a response. */
 export type Filter = (request: EdgeRequest, next: Next, context: FilterContext) => Promise<EdgeResponse>;
 
-/** Requests meet `filters` in order and then `last`; responses meet them in reverse. */
+/** Requests meet `filters` in order and then `last`; responses meet them in reverse. Each may edit the request. */
 export function chain(
   filters: readonly Filter[],
   last: Next,
 ): (request: EdgeRequest, context: FilterContext) => Promise<EdgeResponse> {
-  const serve = async (index: number, request: EdgeRequest, context: FilterContext): Promise<EdgeResponse> => {
-    try {
-      const filter = filters[index];
-      return await (filter ? filter(request, (passed) => serve(index + 1, passed, context), context) : last(request));
-    } catch (error) {
-      return failureResponse(error);
-    }
+  return (first, context) => {
+    // Most policies hand back what the rest of the chain gave them, which needs no second guard.
+    let guarded: Promise<EdgeResponse> | undefined;
+    const serve = (index: number, request: EdgeRequest): Promise<EdgeResponse> => {
+      try {
+        const filter = filters[index];
+        const response = filter ? filter(request, (passed) => serve(index + 1, passed), context) : last(request);
+        if (response !== guarded) guarded = response.catch(failureResponse);
+        return guarded;
+      } catch (error) {
+        return Promise.resolve(failureResponse(error));
+      }
+    };
+    first.client = new SharedClient(first.client);
+    return serve(0, first);
   };
-  return (request, context) => serve(0, { ...request, client: new SharedClient(request.client) }, context);
 }
 
 /** Has one listener on the connection, however many filters there are. */
@@ -39,12 +51,7 @@ class SharedClient implements Client {
   private readonly listeners: ((complete: boolean) => void)[] = [];
   private complete: boolean | undefined;
 
-  constructor(private readonly client: Client) {
-    client.onEnd((complete) => {
-      this.complete = complete;
-      for (const listener of this.listeners) listener(complete);
-    });
-  }
+  constructor(private readonly client: Client) {}
 
   get address(): string {
     return this.client.address;
@@ -55,7 +62,12 @@ class SharedClient implements Client {
   }
 
   onEnd(listener: (complete: boolean) => void): void {
-    if (this.complete === undefined) this.listeners.push(listener);
-    else listener(this.complete);
+    if (this.complete !== undefined) listener(this.complete);
+    else if (this.listeners.push(listener) === 1) {
+      this.client.onEnd((complete) => {
+        this.complete = complete;
+        for (const waiting of this.listeners) waiting(complete);
+      });
+    }
   }
 }

@@ -75,7 +75,7 @@ export class Passage {
   }
 
   private info(): RequestInfo {
-    const { id, client, headers, properties: inherited } = this.request;
+    const { id, client, headers, properties: inherited, metadata } = this.request;
     const { route, origin, trustedHeaders } = this.context;
     const { module, placement } = this.runner.filter;
     let properties = inherited;
@@ -93,6 +93,7 @@ export class Passage {
       route,
       origin,
       properties,
+      metadata,
     };
   }
 

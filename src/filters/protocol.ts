@@ -11,7 +11,7 @@ export interface WasmFilter {
   module: GuestModule;
   grants: Grants;
   settings: FilterSettings;
-  placement: Pick<FilterConfig, "routes" | "on_failure" | "property_headers">;
+  placement: Pick<FilterConfig, "on_failure" | "property_headers">;
 }
 
 /** Each message is an array of these. `load`, `unload` and `measure` are answered under their `ticket`. */

@@ -20,7 +20,7 @@ export class FilterRunners {
   private readonly versions = new Map<string, FilterRunner[]>();
   private readonly threads = new Map<string, FilterThread>();
   private serving: FilterRunner[] = [];
-  private bySite = new Map<string, FilterRunner[]>();
+  private byKey = new Map<string, FilterRunner>();
   private level: LogLevel = "info";
 
   constructor(
@@ -37,7 +37,7 @@ export class FilterRunners {
     return this.runnerOf(filter).start();
   }
 
-  /** Serves `filters`, which are in the order that requests meet them, and retires every other. */
+  /** Serves `filters`, and retires every other. */
   apply(filters: readonly WasmFilter[], level: LogLevel): void {
     const wasRunning = new Set(this.serving.filter((runner) => runner.running).map(({ filter }) => keyOf(filter)));
     this.serving = filters.map((filter) => this.runnerOf(filter));
@@ -45,7 +45,7 @@ export class FilterRunners {
     for (const runner of this.serving.filter(({ running, filter }) => !running && wasRunning.has(keyOf(filter)))) {
       void runner.start().then((refusal) => refusal && runner.log.error(`the filter does not start: ${refusal}`));
     }
-    this.bySite = Map.groupBy(this.serving, ({ filter }) => filter.grants.site);
+    this.byKey = new Map(this.serving.map((runner) => [keyOf(runner.filter), runner]));
     this.level = level;
     for (const [key, thread] of this.threads) {
       if (thread.ending) this.threads.delete(key);
@@ -68,10 +68,9 @@ export class FilterRunners {
     await this.retireOthers();
   }
 
-  forRoute(site: string, route: string | undefined): Filter[] {
-    return (this.bySite.get(site) ?? [])
-      .filter(({ filter }) => filter.placement.routes?.some((name) => name === route) ?? true)
-      .map((runner) => (request, next, context) => new Passage(runner, request, next, context).start());
+  find(site: string, name: string): Filter | undefined {
+    const runner = this.byKey.get(`${site}/${name}`);
+    return runner && ((request, next, context) => new Passage(runner, request, next, context).start());
   }
 
   private runnerOf(filter: WasmFilter): FilterRunner {

@@ -18,15 +18,23 @@ type Refusal = ConstructorParameters<typeof EdgeError>;
 const NO_ROUTE: Refusal = ["no-route", "no route takes the request, and the site has no origin"];
 const NO_ORIGIN: Refusal = ["no-origin", "neither the route nor its site has an origin"];
 
+/** What is known of a request beside itself. */
+interface Visit {
+  sentPath: string;
+  annotations: (() => LogFields)[] | undefined;
+}
+
+type Handler = (request: EdgeRequest, visit: Visit) => Promise<EdgeResponse>;
+
 interface Route extends RouteConfig {
-  serve: Next;
+  serve: Handler;
 }
 
 interface Site {
   config: SiteConfig;
   routes: RouteTable<Route>;
   /** For requests that no route takes. */
-  fallback: Next;
+  fallback: Handler;
   traffic: SiteTraffic;
 }
 
@@ -65,13 +73,14 @@ export class Gateway {
     let site: Site | undefined;
     let route: Route | undefined;
     let response: EdgeResponse;
+    const visit: Visit = { sentPath: request.path, annotations: undefined };
     try {
       site = this.findSite(request);
       const path = normalisePath(request.path, site.config.merge_slashes);
       if (path === undefined) throw new EdgeError("bad-request", "decoding the path would make a new escape");
       request.path = path;
       route = site.routes.find(request.method, path);
-      response = this.redirectToHttps(request, site) ?? (await (route?.serve ?? site.fallback)(request));
+      response = this.redirectToHttps(request, site) ?? (await (route?.serve ?? site.fallback)(request, visit));
     } catch (error) {
       response = failureResponse(error);
     }
@@ -82,15 +91,18 @@ export class Gateway {
     }
     if (getHeader(response.headers, "x-request-id") === undefined) response.headers.push("x-request-id", request.id);
     const ms = traffic.record(site?.traffic ?? traffic.of(""), startedAt, response.status, code);
-    if (this.logsAccess) {
-      log.info("request", {
-        ...describe(request, site, route),
-        status: response.status,
-        ms: Math.round(ms * 10) / 10,
-        client: this.forwarding.clientOf(request),
-        error: code,
-      });
-    }
+    const { annotations } = visit;
+    if (!this.logsAccess && !annotations) return response;
+    const fields = {
+      ...describe(request, site, route),
+      status: response.status,
+      ms: Math.round(ms * 10) / 10,
+      client: this.forwarding.clientOf(request),
+      error: code,
+    };
+    const write = (): void => log.info("request", Object.assign(fields, ...(annotations ?? []).map((read) => read())));
+    if (annotations && !response.upgrade) request.client.onEnd(write);
+    else write();
     return response;
   }
 
@@ -121,13 +133,13 @@ export class Gateway {
     return { config, routes: new RouteTable(routes), fallback, traffic: this.services.traffic.of(config.name) };
   }
 
-  private filtered(site: SiteConfig, route: RouteConfig | undefined, last: Next): Next {
+  private filtered(site: SiteConfig, route: RouteConfig | undefined, last: Next): Handler {
     const filters = this.services.filtersOf(site.name, route?.name);
     if (filters.length === 0) return last;
     const { forwarding } = this;
     const origin = route?.origin ?? site.origin;
     const serve = chain(filters, last);
-    return (request) =>
+    return (request, visit) =>
       serve(
         { ...request, headers: forwarding.headersOf(request), forwarded: true },
         {
@@ -137,6 +149,10 @@ export class Gateway {
           client: forwarding.clientOf(request),
           trustedHeaders: forwarding.isTrusted(request) ? request.headers : [],
           mergeSlashes: site.merge_slashes,
+          sentPath: visit.sentPath,
+          annotate(read) {
+            visit.annotations = [...(visit.annotations ?? []), read];
+          },
         },
       );
   }

@@ -1,3 +1,4 @@
+import { Buffer } from "node:buffer";
 import http from "node:http";
 import https from "node:https";
 import { isIP } from "node:net";
@@ -30,9 +31,47 @@ export class HttpClient {
     );
   }
 
+  /** For a body that is at hand. Settles when the response's headers arrive. */
+  send(
+    url: URL,
+    options: http.RequestOptions,
+    body: Uint8Array | undefined,
+    pooled = true,
+  ): Promise<http.IncomingMessage> {
+    return new Promise((resolve, reject) => {
+      const outgoing = this.request(url, options, pooled);
+      let answered = false;
+      outgoing.on("response", (incoming) => {
+        answered = true;
+        resolve(incoming);
+      });
+      outgoing.on("error", (error) => {
+        if (!answered && isSafeToRetry(outgoing, error)) resolve(this.send(url, options, body, false));
+        else reject(error);
+      });
+      outgoing.on("close", () => reject(new Error("the server closed the connection")));
+      outgoing.end(body);
+    });
+  }
+
   close(): void {
     for (const agent of Object.values(this.agents)) agent.destroy();
   }
+}
+
+export async function readResponse(
+  incoming: http.IncomingMessage,
+  maxBytes: number,
+  tooLarge: () => Error,
+): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of incoming as AsyncIterable<Buffer>) {
+    length += chunk.length;
+    if (length > maxBytes) throw tooLarge();
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
 }
 
 /** Whether the server closed a pooled connection just as it was reused, and sending again on a new one can do no harm. */

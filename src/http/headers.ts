@@ -60,6 +60,19 @@ export function omitHeaders(headers: HeaderList, drop: (name: string) => boolean
   return kept;
 }
 
+export function hasHeader(headers: HeaderList, accepts: (nameAsSent: string) => boolean): boolean {
+  for (let i = 0; i < headers.length; i += 2) if (accepts(headers[i] as string)) return true;
+  return false;
+}
+
+/** A copy in which the lower-case header `name` has this one value. */
+export function setHeader(headers: HeaderList, name: string, value: string): HeaderList {
+  const copy =
+    getHeader(headers, name) === undefined ? headers.slice() : omitHeaders(headers, (other) => other === name);
+  copy.push(name, value);
+  return copy;
+}
+
 /** A copy without framing, hop-by-hop headers and those that `Connection` names. */
 export function endToEndHeaders(headers: HeaderList): HeaderList {
   const named = getHeader(headers, "connection")?.toLowerCase().split(",") ?? [];

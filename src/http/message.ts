@@ -54,6 +54,8 @@ export interface EdgeRequest {
   destination?: { url: URL; lookup: LookupFunction | undefined };
   /** What filters have left for later ones. */
   properties?: Map<string, Uint8Array>;
+  /** What policies have found out, by the name of the Envoy filter that would have. Plain data. */
+  metadata?: Record<string, unknown>;
 }
 
 /** Whatever answers a request from here on. */

@@ -36,7 +36,7 @@ export function matchesUrl(pattern: UrlPattern, url: URL): boolean {
 }
 
 /** `*` stands for any run of characters. Unlike a regular expression, this never backtracks. */
-function matchesGlob(glob: string, text: string): boolean {
+export function matchesGlob(glob: string, text: string): boolean {
   const [first = "", ...rest] = glob.split("*");
   const last = rest.pop();
   if (last === undefined) return glob === text;

@@ -9,6 +9,7 @@ import { ClusterService } from "../cluster/service.ts";
 import { clusterSettings } from "../cluster/settings.ts";
 import type { Config } from "../config/load.ts";
 import { messageOf } from "../errors.ts";
+import type { Filter } from "../filters/chain.ts";
 import { FilterRunners } from "../filters/runners.ts";
 import { Gateway } from "../gateway/gateway.ts";
 import { Listener } from "../gateway/listener.ts";
@@ -17,6 +18,7 @@ import type { TlsListener } from "../gateway/tls-listener.ts";
 import { Traffic } from "../gateway/traffic.ts";
 import type { Unlock } from "../platform/file-lock.ts";
 import { notifySystemd } from "../platform/systemd.ts";
+import { PolicyRunners } from "../policies/runners.ts";
 import { Serial } from "../serial.ts";
 import { Deployments } from "../serving/deployments.ts";
 import { makePlan, type Plan, startFilters } from "../serving/plan.ts";
@@ -57,6 +59,7 @@ export class EdgeNode {
   private readonly cluster: ClusterService | undefined;
   private readonly runners: Runners;
   private readonly filters: FilterRunners;
+  private readonly policies: PolicyRunners;
   private readonly proxy: OriginProxy;
   private readonly traffic = new Traffic();
   private readonly reloads = new Serial();
@@ -89,6 +92,12 @@ export class EdgeNode {
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
     this.runners = new Runners({ stores: this.stores, peers: this.cluster, log: this.log });
     this.filters = new FilterRunners(this.log);
+    this.policies = new PolicyRunners({
+      log: this.log,
+      stores: this.stores,
+      client: this.proxy.client,
+      fleet: this.cluster,
+    });
     this.plan = initial;
     this.gateway = this.build(initial);
     this.listener = new Listener((request) => this.gateway.handle(request), this.log, "http");
@@ -182,12 +191,12 @@ export class EdgeNode {
   }
 
   private async startAdmin(deployments: Deployments): Promise<string> {
-    const { about, log, output, traffic, stores, runners, filters, cluster } = this;
+    const { about, log, output, traffic, stores, runners, filters, policies, cluster } = this;
     const { node, admin } = this.initial.config;
     const backups = new Backups(node.data_dir, stores);
     await backups.discard();
     const services = {
-      ...{ about, log, output, traffic, stores, backups, runners, filters, deployments, cluster },
+      ...{ about, log, output, traffic, stores, backups, runners, filters, policies, deployments, cluster },
       isServing: () => this.serving,
       plan: () => this.plan,
       reload: () => this.reload(),
@@ -213,7 +222,8 @@ export class EdgeNode {
     this.output.level = plan.config.log.level;
     this.runners.apply(plan);
     this.filters.apply([...plan.filters.keys()], plan.config.log.level);
-    const { proxy, traffic, log, runners, filters, about } = this;
+    this.policies.apply(plan.policies, plan.config.upstreams, plan.secrets);
+    const { proxy, traffic, log, runners, filters, policies, about } = this;
     const httpsPort = (): number => Number(about.https?.split(":").at(-1) ?? 443);
     return new Gateway(plan.config, {
       proxy,
@@ -221,7 +231,12 @@ export class EdgeNode {
       log,
       httpsPort,
       runnerOf: (site, flare) => runners.get(site, flare),
-      filtersOf: (site, route) => filters.forRoute(site, route),
+      filtersOf: (site, route) => {
+        const names = (plan.chains.get(site) ?? []).filter(({ routes }) => routes?.includes(route ?? "") ?? true);
+        const chain = names.map(({ name }) => policies.find(site, name) ?? (filters.find(site, name) as Filter));
+        const guard = policies.guardOf(site);
+        return guard ? [guard, ...chain] : chain;
+      },
     });
   }
 }

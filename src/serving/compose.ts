@@ -4,7 +4,8 @@ import type { SiteConfig } from "../config/load.ts";
 import type { FlareConfig } from "../config/schema.ts";
 import type { GuestModule } from "../guest/module.ts";
 import { configuredPath } from "../http/path.ts";
-import { allowedSecrets, grantsOf, type Plan } from "./plan.ts";
+import { allowedSecrets, grantsOf } from "./grants.ts";
+import type { Plan } from "./plan.ts";
 
 /** A version of a deployment whose module this node has loaded. */
 export interface Loaded {

@@ -14,7 +14,8 @@ import type { StoreService } from "../stores/service.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { compose, type Loaded, type OpenSecret } from "./compose.ts";
 import { Fetcher } from "./fetcher.ts";
-import { grantsOf, type Plan } from "./plan.ts";
+import { grantsOf } from "./grants.ts";
+import type { Plan } from "./plan.ts";
 import type { Runners } from "./runners.ts";
 
 export interface DeploymentServices {

@@ -1,21 +1,24 @@
 import type { Certificate } from "../config/certificates.ts";
-import { type FilterConfig, filtersOf, inOrder } from "../config/filters.ts";
-import type { Config, SiteConfig } from "../config/load.ts";
-import type { FlareConfig } from "../config/schema.ts";
+import type { Config } from "../config/load.ts";
 import { readSecret } from "../config/secrets.ts";
 import type { KeyPath } from "../config/yaml.ts";
 import type { WasmFilter } from "../filters/protocol.ts";
 import type { FilterRunners } from "../filters/runners.ts";
-import type { GuestModule } from "../guest/module.ts";
 import type { Flare } from "../guest/protocol.ts";
+import type { PlannedPolicy } from "../policies/runners.ts";
 import { ModuleLoader } from "../sources/loader.ts";
+import { grantsOf } from "./grants.ts";
+import { addFilters } from "./site-filters.ts";
 
 /** A configuration with everything that it names read and checked. Serving it cannot fail for a mistake in it. */
 export interface Plan {
   config: Config;
   flares: Flare[];
-  /** Each site's in the order that requests meet them, with the places of their entries in the file. */
+  /** With the places of their entries in the file. */
   filters: Map<WasmFilter, KeyPath>;
+  policies: PlannedPolicy[];
+  /** Each site's filters and policies, in the order that requests meet them. */
+  chains: Map<string, { name: string; routes: string[] | undefined }[]>;
   modules: ModuleLoader;
   /** By site, then by name. */
   secrets: Map<string, Map<string, Uint8Array>>;
@@ -34,6 +37,8 @@ export async function makePlan(config: Config, offline = false): Promise<Plan> {
     config,
     flares: [],
     filters: new Map(),
+    policies: [],
+    chains: new Map(),
     modules,
     secrets: new Map(),
     certificates: [],
@@ -62,30 +67,6 @@ export async function makePlan(config: Config, offline = false): Promise<Plan> {
   return plan;
 }
 
-async function addFilters(
-  { config, modules, secrets, filters }: Plan,
-  site: SiteConfig,
-  sitePath: KeyPath,
-): Promise<void> {
-  const { problems } = config;
-  const loaded: (FilterConfig & { guest: GuestModule })[] = [];
-  for (const filter of await filtersOf(config, site, sitePath)) {
-    const warn = (message: string): void => problems.warn(filter.path, message);
-    const found = await problems.attempt(filter.path, () => modules.load(filter, "filter", warn));
-    if (!found) continue;
-    const { phase = found.phase, priority = found.priority } = filter;
-    loaded.push({ ...filter, phase, priority, guest: found.module });
-  }
-  for (const filter of inOrder(loaded)) {
-    const { guest, path, phase: _phase, priority: _priority, routes, on_failure, property_headers, ...rest } = filter;
-    const { name, config: text, vm_config, dialect, properties, root_id = "", vm_id = "", ...granted } = rest;
-    const { node, upstreams } = config;
-    const settings = { name, config: text, vm_config, dialect, properties, root_id, vm_id, node: node.name, upstreams };
-    const grants = grantsOf(site, { ...granted, websocket: false }, secrets.get(site.name) ?? new Map());
-    filters.set({ module: guest, grants, settings, placement: { routes, on_failure, property_headers } }, path);
-  }
-}
-
 /** Throws one error that names each filter that does not start, with what it logged. */
 export async function startFilters({ config: { problems }, filters }: Plan, runners: FilterRunners): Promise<void> {
   const refusals = await Promise.all(Array.from(filters.keys(), (filter) => runners.start(filter)));
@@ -106,14 +87,4 @@ async function readSecretKey({
   if (key && key.length < MIN_SECRET_KEY_BYTES)
     problems.error(path, 'is too short; "openssl rand -base64 32" makes one');
   return key;
-}
-
-export function grantsOf(site: SiteConfig, flare: FlareConfig, secrets: Map<string, Uint8Array>): Flare["grants"] {
-  const { module: _module, sha256: _sha256, websocket: _websocket, ...granted } = flare;
-  const allowed = allowedSecrets(flare.allowed_secrets, secrets);
-  return { ...granted, site: site.name, spark: site.spark, plasma: site.plasma, secrets: allowed };
-}
-
-export function allowedSecrets(names: string[], secrets: Map<string, Uint8Array>): Map<string, Uint8Array> {
-  return new Map([...secrets].filter(([name]) => names.includes(name)));
 }

@@ -9,6 +9,8 @@ const ENTRY_OVERHEAD_BYTES = 64;
 
 /** The plasma of deployments. No configured site can have this name, so no guest can reach it. */
 export const CATALOG_SITE = "~catalog";
+/** The node's own spark, likewise. */
+export const NODE_SITE = "~node";
 export const PLASMA_PREFIX = `${TAGS.plasma}/`;
 export const ID_LEASE_KEY = "m/id-lease";
 /** The time of the latest delete whose tombstone has been collected. */

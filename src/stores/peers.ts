@@ -7,6 +7,9 @@ export interface Peers {
   pull(node: string, site: string, keys: string[]): Promise<PullResult>;
 }
 
+/** Requests that a node has counted toward a rate limit, in the window that ends at `endsAt`. */
+export type Tally = [limit: string, key: string, endsAt: number, count: number];
+
 export type BlobKind = "module" | "key";
 
 /** What a member can say of a deployment. `revision` is empty when it serves no such thing. */

@@ -3,9 +3,10 @@ import { expose } from "comlink";
 import { messageOf } from "../errors.ts";
 import { type Histogram, newHistogram, observe } from "../telemetry/metrics.ts";
 import { StoreBrowser } from "./browser.ts";
+import { type Claim, type ClaimResult, Claims } from "./claims.ts";
 import { HybridClock } from "./clock.ts";
 import { openDatabase } from "./database.ts";
-import { CATALOG_SITE, recordKey } from "./keys.ts";
+import { CATALOG_SITE, NODE_SITE, recordKey } from "./keys.ts";
 import type { CommitResult, PlasmaEntry, ReplicaWriter, WriteGroup } from "./protocol.ts";
 import { Snowflakes } from "./snowflake.ts";
 import { EXPIRY_BATCH, StoreWriter } from "./writer.ts";
@@ -18,6 +19,7 @@ const MAX_UNREAD_DELTA_BYTES = 16 * 1024 * 1024;
 /** The store Worker. It commits what every guest's Worker has sent since its last commit in one transaction. */
 export class StoreServer extends StoreBrowser {
   private readonly commits = newHistogram();
+  private readonly claims = new Claims(this);
   private failures = 0;
   private readonly writer: StoreWriter;
   private readonly snowflakes: Snowflakes;
@@ -83,6 +85,19 @@ export class StoreServer extends StoreBrowser {
       throw error;
     }
     observe(this.commits, performance.now() - startedAt);
+  }
+
+  claim(claim: Claim): Promise<ClaimResult> {
+    return this.claims.claim(claim);
+  }
+
+  /** Made on first use, and kept so that a value has the same hash after a restart. */
+  maskingKey(): Uint8Array {
+    const stored = this.get("spark", NODE_SITE, "masking-key")?.value;
+    if (stored instanceof Uint8Array) return new Uint8Array(stored);
+    const value = crypto.getRandomValues(new Uint8Array(32));
+    this.write({ site: NODE_SITE, spark: [["masking-key", { expiresAt: 0, value }]], plasma: [], idLease: 0 });
+    return value;
   }
 
   statistics(): { commits: Histogram; failures: number } {

@@ -1,11 +1,10 @@
-import { afterAll, describe, expect, test } from "bun:test";
-import { spawn } from "node:child_process";
+import { describe, expect, test } from "bun:test";
 import { once } from "node:events";
 import { encodePairs } from "../../src/abi/proxy-wasm/pairs.ts";
 import { buildGuest } from "../support/filters.ts";
 import { connect, freePort, mirror, open, openSocket, rawExchange, serveHttp } from "../support/http.ts";
 import { nodeYaml, workbench } from "../support/node.ts";
-import { testWith } from "../support/tools.ts";
+import { startRedis, testWith } from "../support/tools.ts";
 import { repeat, until } from "../support/wait.ts";
 import { flare, wat } from "../support/wasm.ts";
 
@@ -416,11 +415,7 @@ describe("host calls", () => {
   });
 
   testWith("redis-server")("Higress's Redis calls carry replies byte for byte", async () => {
-    const port = await freePort();
-    const args = ["--bind", "127.0.0.1", "--port", `${port}`, "--save", "", "--requirepass", "pw"];
-    const redis = spawn("redis-server", args, { cwd: bench.folder() });
-    afterAll(() => redis.kill("SIGKILL"));
-    await new Promise((ready) => redis.stdout.on("data", (text) => /Ready to accept/.test(text) && ready()));
+    const { port, server: redis } = await startRedis(bench.folder());
     const config = "configure redis-init outbound|6379||cache?db=2 pw";
     const own = await start([{ config }], { upstreams: { cache: `redis://127.0.0.1:${port}` } });
     const script = (query) =>

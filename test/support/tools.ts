@@ -1,7 +1,8 @@
-import { test } from "bun:test";
-import { execFile, execFileSync } from "node:child_process";
+import { afterAll, test } from "bun:test";
+import { execFile, execFileSync, spawn } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { freePort } from "./http.ts";
 
 /** `test`, for tests that need a system package. Without it they are skipped, loudly; in CI they fail. */
 export function testWith(program) {
@@ -19,6 +20,16 @@ export function run(program, args, { input, ...options } = {}) {
     );
     child.stdin.end(input);
   });
+}
+
+/** A real Redis on loopback, with the password "pw". */
+export async function startRedis(folder, wantedPort) {
+  const port = wantedPort ?? (await freePort());
+  const args = ["--bind", "127.0.0.1", "--port", `${port}`, "--save", "", "--requirepass", "pw"];
+  const server = spawn("redis-server", args, { cwd: folder });
+  afterAll(() => server.kill("SIGKILL"));
+  await new Promise((ready) => server.stdout.on("data", (text) => /Ready to accept/.test(text) && ready()));
+  return { port, server };
 }
 
 /** Writes a self-signed `<name>.pem` and `<name>.key` for `hosts`. */

@@ -12,7 +12,7 @@ const read = (path) => readFileSync(join(ROOT, path), "utf8");
 /** A folder of src may import only from those before it. */
 const LAYERS = [
   ...["platform", "telemetry", "http", "config", "wasm", "stores", "sandbox", "capabilities", "abi", "guest"],
-  ...["filters", "gateway", "cluster", "catalog", "sources", "serving", "admin", "node", "cli"],
+  ...["filters", "policies", "gateway", "cluster", "catalog", "sources", "serving", "admin", "node", "cli"],
 ];
 
 test("imports point one way", () => {

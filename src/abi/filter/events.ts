@@ -19,6 +19,7 @@ export interface RequestInfo extends Connection {
   route: string | undefined;
   origin: string | undefined;
   properties: Map<string, Uint8Array> | undefined;
+  metadata: Record<string, unknown> | undefined;
 }
 
 export interface HeadInput {

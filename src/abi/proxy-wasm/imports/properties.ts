@@ -10,6 +10,7 @@ import { headText } from "../../filter/header-map.ts";
 import type { FilterGuest } from "../../filter/program.ts";
 import { Status } from "../constants.ts";
 import type { Flow } from "../flow.ts";
+import { metadataAt } from "../metadata.ts";
 import { encodePairs } from "../pairs.ts";
 import type { Stream } from "../stream.ts";
 import type { VmCall } from "../vm.ts";
@@ -20,6 +21,7 @@ const MAX_PROPERTY_BYTES = 256 * 1024;
 const ENTRY_OVERHEAD_BYTES = 64;
 const NS_PER_MS = 1_000_000n;
 const INBOUND = 1;
+const METADATA = "metadata.filter_metadata.";
 
 /** A number is sent as 8 bytes, little-endian. */
 type Value = string | number | bigint | Uint8Array | undefined;
@@ -129,6 +131,7 @@ function find(host: Host, name: string): Value {
   const given = stream?.properties.get(name) ?? properties.get(name);
   if (given) return given;
   if (Object.hasOwn(guest.settings.properties, name)) return Buffer.from(guest.settings.properties[name] as string);
+  if (name.startsWith(METADATA)) return metadataAt(stream?.info.metadata, name.slice(METADATA.length));
   const [, side, field] = /^(request|response)\.headers\.(.+)$/.exec(name) ?? [];
   if (field !== undefined) return stream?.[side as "request" | "response"].headers.get(field);
   return OF_PLUGIN.get(name)?.(guest) ?? (stream && OF_STREAM.get(name)?.(stream));

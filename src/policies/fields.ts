@@ -1,0 +1,76 @@
+/** Kinds of field that the policies' configurations share. As in the plugins, null is the same as nothing. */
+import { Buffer } from "node:buffer";
+import * as v from "valibot";
+import { messageOf } from "../errors.ts";
+import { isFieldValue, isToken } from "../http/headers.ts";
+
+const MAX_SECONDS = 10 * 365 * 86_400;
+
+export const text = v.pipe(v.string(), v.nonEmpty("must not be empty"));
+export const headerName = v.pipe(v.string(), v.check(isToken, "must be the name of a header"));
+
+/** Text that is sent in a header, as its UTF-8 bytes. */
+export const headerValue = v.pipe(
+  v.string(),
+  v.transform(asFieldValue),
+  v.check(isFieldValue, "must have no control characters, since it is sent in a header"),
+);
+
+export function asFieldValue(value: string): string {
+  return Buffer.from(value).toString("latin1");
+}
+
+export function flag(fallback: boolean) {
+  return v.nullish(v.boolean(), fallback);
+}
+
+export function whole(min: number, max: number = Number.MAX_SAFE_INTEGER) {
+  const range = `must be a whole number ${max === Number.MAX_SAFE_INTEGER ? `of ${min} or more` : `from ${min} to ${max}`}`;
+  return v.pipe(v.number(), v.integer(range), v.minValue(min, range), v.maxValue(max, range));
+}
+
+export const seconds = whole(1, MAX_SECONDS);
+export const milliseconds = whole(1, 86_400_000);
+export const status = whole(200, 599);
+
+export function listOf<Item extends v.GenericSchema>(item: Item) {
+  return v.nullish(v.array(item), []);
+}
+
+export function someOf<Item extends v.GenericSchema>(item: Item) {
+  return v.pipe(v.array(item), v.nonEmpty("must not be empty"));
+}
+
+/** Chooses a schema by the value itself, so that a mistake is reported against the shape that was meant. */
+export function either<A extends v.GenericSchema, B extends v.GenericSchema>(
+  isFirst: (input: unknown) => boolean,
+  first: A,
+  second: B,
+) {
+  return v.lazy((input) => (isFirst(input) ? first : second));
+}
+
+export function isMapping(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** A field in which zero and the empty text mean the default too. */
+export function orDefault<Schema extends v.GenericSchema>(schema: Schema, fallback: v.InferInput<Schema>) {
+  const filled = v.transform((input: unknown): unknown => input || fallback);
+  return v.optional(v.pipe(v.unknown(), filled, schema as v.GenericSchema<unknown, v.InferOutput<Schema>>), null);
+}
+
+/** Reads a field with `parse`, whose error becomes the message. */
+export function parsedBy<Input, Output>(parse: (input: Input) => Output) {
+  return v.rawTransform<Input, Output>(({ dataset, addIssue, NEVER }) => {
+    try {
+      return parse(dataset.value);
+    } catch (error) {
+      addIssue({ message: messageOf(error) });
+      return NEVER;
+    }
+  });
+}
+
+export const credential = either(isMapping, v.strictObject({ secret: text }), text);
+export type Credential = v.InferOutput<typeof credential>;

@@ -1,0 +1,61 @@
+/** Requests from policies to servers that the operator has named. */
+import type { Buffer } from "node:buffer";
+import { messageOf } from "../errors.ts";
+import { readResponse } from "../http/client.ts";
+import { EdgeError } from "../http/edge-error.ts";
+import { endToEndHeaders, type HeaderList } from "../http/headers.ts";
+import type { PolicyHost } from "./host.ts";
+
+export interface ServiceRequest {
+  server: URL;
+  /** The `Host` header. */
+  host: string;
+  method: string;
+  target: string;
+  headers: HeaderList;
+  body?: Uint8Array | undefined;
+  timeoutMs: number;
+  /** Default: `limits.fetch_bytes`. */
+  maxBytes?: number;
+}
+
+export interface ServiceResponse {
+  status: number;
+  headers: HeaderList;
+  body: Buffer;
+}
+
+/** The first of `names` that `upstreams` has. */
+export function upstreamNamed(upstreams: Record<string, string>, ...names: string[]): URL | undefined {
+  const name = names.find((candidate) => Object.hasOwn(upstreams, candidate));
+  return name === undefined ? undefined : new URL(upstreams[name] as string);
+}
+
+/**
+ * Undefined if the server fails, which is logged. Too many calls at once are an `EdgeError` instead, since a client
+ * could cause that, and must not get through a policy that forgives its server's failures.
+ */
+export async function callService(host: PolicyHost, request: ServiceRequest): Promise<ServiceResponse | undefined> {
+  const { queue, fetch_bytes } = host.surroundings.limits;
+  if (host.calls >= queue) {
+    throw new EdgeError("overloaded", `filter ${host.name}: ${queue} calls are under way (limits.queue)`);
+  }
+  const { server, method, target: path, body, timeoutMs, maxBytes = fetch_bytes } = request;
+  const headers = ["host", request.host, ...request.headers];
+  if (body || !["GET", "HEAD"].includes(method)) headers.push("content-length", `${body?.length ?? 0}`);
+  const deadline = new AbortController();
+  const timer = setTimeout(() => deadline.abort(), timeoutMs);
+  host.calls++;
+  try {
+    const incoming = await host.services.client.send(server, { method, path, headers, signal: deadline.signal }, body);
+    const content = await readResponse(incoming, maxBytes, () => new Error(`its answer is over ${maxBytes} bytes`));
+    return { status: incoming.statusCode ?? 0, headers: endToEndHeaders(incoming.rawHeaders), body: content };
+  } catch (error) {
+    const cause = deadline.signal.aborted ? `it took over ${timeoutMs} ms` : messageOf(error);
+    host.log.throttled("call", "error", `a call to ${server.origin} failed: ${cause}`);
+    return undefined;
+  } finally {
+    clearTimeout(timer);
+    host.calls--;
+  }
+}

@@ -1,0 +1,4 @@
+import { expose } from "comlink";
+import { MaskingEngine } from "../src/policies/masking/engine.ts";
+
+expose(MaskingEngine);
