@@ -10,6 +10,7 @@ import { Members } from "./views/members.tsx";
 import { Overview } from "./views/overview.tsx";
 import { SignIn } from "./views/sign-in.tsx";
 import { Stores } from "./views/stores.tsx";
+import { Try } from "./views/try.tsx";
 
 interface View {
   label: string;
@@ -26,6 +27,7 @@ const VIEWS = new Map<string, View>([
     "#members",
     { label: "Members", icon: "M9 3h6v5H9zM3 16h6v5H3zM15 16h6v5h-6zM12 8v4M6 16v-4h12v4", Content: Members },
   ],
+  ["#try", { label: "Try a request", icon: "M4 12L20 4l-6 16-3-7zM11 13l9-9", Content: Try }],
   ["#log", { label: "Log", icon: "M4 6h16M4 12h16M4 18h10", Content: Logs }],
   [
     "#stores",

@@ -22,10 +22,27 @@ const embedAddons: BunPlugin = {
   },
 };
 
+/** jco reads its own WebAssembly from beside its source. In the binary, the files are embedded. */
+const embedTranspiler: BunPlugin = {
+  name: "embed-transpiler",
+  setup(build) {
+    build.onLoad({ filter: /jco-transpile\/dist\/component\.js$/ }, async ({ path }) => {
+      const files: string[] = [];
+      const source = (await Bun.file(path).text()).replace(
+        /new URL\(('[^']+\.wasm'), import\.meta\.url\)/g,
+        (_, file) => `core${files.push(file)}`,
+      );
+      if (files.length === 0) throw new Error(`${path} no longer names its WebAssembly files as it did`);
+      const imports = files.map((file, index) => `import core${index + 1} from ${file} with { type: "file" };\n`);
+      return { contents: imports.join("") + source, loader: "js" };
+    });
+  },
+};
+
 await Bun.build({
   root,
   entrypoints: ["src/main.ts", ...globSync("workers/*.ts", { cwd: root })].map((path) => resolve(root, path)),
-  plugins: [embedAddons],
+  plugins: [embedAddons, embedTranspiler],
   define: { EDGED_COMPILED: "true" },
   format: "esm",
   splitting: true,

@@ -14,7 +14,8 @@ export interface RequestHead {
 
 export interface HttpEvent extends RequestHead {
   kind: "http";
-  body: Uint8Array | undefined;
+  /** `follows`: one chunk comes for each `pull`. */
+  body: Uint8Array | "follows" | undefined;
 }
 
 export interface Frame {
@@ -51,3 +52,25 @@ export interface SocketOutcome {
 }
 
 export type Outcome = HttpOutcome | SocketOutcome;
+
+/** What a flare has written of a body since the last part. The next waits for a `credit`, unless it is the last. */
+export interface Part {
+  bytes: Uint8Array;
+  end: boolean;
+}
+
+export interface ResponseHead {
+  status: number;
+  headers: HeaderList;
+  /** Of the whole body, where the flare has declared it. */
+  length: number | undefined;
+}
+
+/** From a flare whose bodies stream, while it runs. The first part comes with the head. */
+export type Signal = { kind: "pull" } | ({ kind: "part"; head: ResponseHead | undefined } & Part);
+
+/** To such a flare. `broken`: the client has left, or the time is up. */
+export type StreamInput = ({ kind: "data" } & Part) | { kind: "credit" } | { kind: "broken" };
+
+/** The outcome of a job that has nothing more to say. */
+export const NO_OUTCOME: SocketOutcome = { frames: [], close: undefined };

@@ -67,6 +67,35 @@ const entry = v.object({
   expires: v.nullable(time),
 });
 
+const seconds = v.pipe(
+  v.string(),
+  v.regex(/^\d{1,10}$/),
+  v.description("Of one dated version, in seconds since 1970."),
+);
+const namedStore = { domain, store: v.pipe(v.string(), v.regex(/^[\w.-]{1,64}$/)) };
+
+const headerLines = v.array(v.tuple([v.string(), v.string()]));
+const message = v.object({ line: v.string(), headers: headerLines, body: v.string() });
+const hookState = v.object({
+  request: headerLines,
+  response: headerLines,
+  properties: v.record(v.string(), v.string()),
+});
+const stop = v.object({
+  kind: v.picklist(["policy", "filter", "flare", "origin"]),
+  name: v.string(),
+  ms: v.number(),
+  request: message,
+  forwarded: v.nullable(message),
+  received: v.nullable(message),
+  response: v.nullable(message),
+  error: v.nullable(v.string()),
+  logs: v.array(v.object({ level: v.string(), message: v.string() })),
+  hooks: v.array(
+    v.object({ name: v.string(), returned: v.nullable(v.number()), logs: lines, before: hookState, after: hookState }),
+  ),
+});
+
 const keyInput = { store, domain, key: text };
 
 /** `input` is the JSON body of a POST, or else the query. `upload` takes raw bytes as the body, and `media` gives them. */
@@ -122,6 +151,23 @@ export const API = {
     output: v.object({ warnings: lines }),
   },
 
+  tryRequest: {
+    route: "POST /v1/try",
+    summary: "Serve a request for real, and report each filter, flare and origin that it passes",
+    input: v.strictObject({
+      method: v.optional(text, "GET"),
+      url: text,
+      headers: v.optional(headerLines, []),
+      body: v.optional(v.string(), ""),
+    }),
+    output: v.object({
+      site: v.nullable(v.string()),
+      route: v.nullable(v.string()),
+      stops: v.array(stop),
+      response: message,
+      ms: v.number(),
+    }),
+  },
   invite: {
     route: "POST /v1/invitations",
     summary: "Make a single-use token for joining this fleet",
@@ -207,13 +253,17 @@ export const API = {
     route: "PUT /v1/secrets",
     summary: "Deploy a secret to the fleet",
     upload: true,
-    input: v.strictObject({ domain, name: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)) }),
+    input: v.strictObject({
+      domain,
+      name: v.pipe(v.string(), v.regex(/^[\w.:-]{1,253}$/)),
+      effective_at: v.optional(seconds),
+    }),
     output: v.object({ notes: lines }),
   },
   deleteSecret: {
     route: "DELETE /v1/secrets",
-    summary: "Remove a deployed secret",
-    input: v.strictObject({ domain, name: text }),
+    summary: "Remove a deployed secret: one version, or all",
+    input: v.strictObject({ domain, name: text, effective_at: v.optional(seconds) }),
     output: nothing,
   },
 
@@ -244,6 +294,36 @@ export const API = {
   },
   deleteValue: { route: "DELETE /v1/value", summary: "Delete a key", input: v.strictObject(keyInput), output: nothing },
 
+  kvKeys: {
+    route: "GET /v1/kv/keys",
+    summary: "The keys of a named store that match a glob",
+    input: v.strictObject({ ...namedStore, pattern: v.optional(text, "*") }),
+    output: lines,
+  },
+  kvEntry: {
+    route: "GET /v1/kv",
+    summary: "What one key of a named store holds",
+    input: v.strictObject({ ...namedStore, key: text }),
+    output: v.object({
+      kind: v.picklist(["value", "sorted set", "filter"]),
+      base64: v.string(),
+      members: v.array(v.object({ member: v.string(), score: v.number() })),
+    }),
+  },
+  kvWrite: {
+    route: "PUT /v1/kv",
+    summary:
+      "Add to a named store, all or nothing; the body is JSON with any of values, base64, sorted_sets and filters",
+    upload: true,
+    input: v.strictObject(namedStore),
+    output: v.object({ written: v.number() }),
+  },
+  kvDelete: {
+    route: "DELETE /v1/kv",
+    summary: "Delete a key of a named store, with all its members or items",
+    input: v.strictObject({ ...namedStore, key: text }),
+    output: nothing,
+  },
   snapshot: {
     route: "POST /v1/snapshot",
     summary: "Make a consistent copy of the data directory, in place of any earlier one",

@@ -12,8 +12,10 @@ import { API, type Endpoint, type Operation, routeOf } from "./api.ts";
 import { serveDashboard } from "./dashboard.ts";
 import { deployHandlers, secretHandlers } from "./handlers/deploy.ts";
 import { fleetHandlers } from "./handlers/fleet.ts";
+import { namedStoreHandlers } from "./handlers/named-stores.ts";
 import { operationHandlers } from "./handlers/operations.ts";
 import { storeHandlers } from "./handlers/stores.ts";
+import { tryHandlers } from "./handlers/try.ts";
 import { renderMetrics } from "./metrics.ts";
 import type { AdminServices, Handlers, Upload } from "./services.ts";
 import { Sessions } from "./sessions.ts";
@@ -64,6 +66,8 @@ export function adminHandler(services: AdminServices, token: string): (request: 
     ...deployHandlers(services),
     ...secretHandlers(services),
     ...storeHandlers(services),
+    ...tryHandlers(services),
+    ...namedStoreHandlers(services),
     signInCode: () => ({ code: sessions.codes.issue() }),
   });
 

@@ -1,7 +1,8 @@
 import type { ClusterService } from "../cluster/service.ts";
 import type { FilterRunners } from "../filters/runners.ts";
+import type { Recorder } from "../gateway/recorder.ts";
 import type { Traffic } from "../gateway/traffic.ts";
-import type { StreamBody } from "../http/message.ts";
+import type { Next, StreamBody } from "../http/message.ts";
 import type { PolicyRunners } from "../policies/runners.ts";
 import type { Deployments } from "../serving/deployments.ts";
 import type { Plan } from "../serving/plan.ts";
@@ -25,6 +26,9 @@ export interface AdminServices {
   policies: PolicyRunners;
   deployments: Deployments;
   cluster: ClusterService | undefined;
+  recorders: Map<string, Recorder>;
+  /** Serves a request as the listeners do. */
+  handle: Next;
   isServing(): boolean;
   /** What is being served, deployments included. */
   plan(): Plan;

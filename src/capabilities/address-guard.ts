@@ -7,6 +7,9 @@ import { matchesUrl, parseUrlPattern } from "../http/url-pattern.ts";
 const GLOBAL_UNICAST = ipaddr.IPv6.parseCIDR("2000::/3");
 const NAT64 = ipaddr.IPv6.parseCIDR("64:ff9b::/96");
 
+/** The guest may not reach what it has asked for. */
+export class DeniedError extends Error {}
+
 /** Whether `address` is on the public internet. IPv4 inside IPv6 is judged as the IPv4 address that it reaches. */
 export function isPublicAddress(address: string): boolean {
   if (!ipaddr.isValid(address)) return false;
@@ -25,13 +28,14 @@ export function grantFor(url: URL): string {
 
 /** How far a request for `url` may reach under `allowed_fetch_urls`. Throws when it may not be made. */
 export function reachOf(url: URL, allowed: readonly string[] | undefined): Reach {
-  if (url.protocol !== "http:" && url.protocol !== "https:") throw new Error("only http and https can be fetched");
+  if (url.protocol !== "http:" && url.protocol !== "https:")
+    throw new DeniedError("only http and https can be fetched");
   const matching = allowed?.map(parseUrlPattern).filter((pattern) => pattern && matchesUrl(pattern, url));
-  if (matching?.length === 0) throw new Error(`no pattern allows the URL; ${grantFor(url)}`);
+  if (matching?.length === 0) throw new DeniedError(`no pattern allows the URL; ${grantFor(url)}`);
   if (matching?.some((pattern) => !pattern?.host.includes("*"))) return "any";
   // A literal address is never looked up, so it is judged here.
   const host = unbracketed(url.hostname);
-  if (ipaddr.isValid(host) && !isPublicAddress(host)) throw new Error(`${host} is not public; ${grantFor(url)}`);
+  if (ipaddr.isValid(host) && !isPublicAddress(host)) throw new DeniedError(`${host} is not public; ${grantFor(url)}`);
   return "public";
 }
 
@@ -42,7 +46,7 @@ export function publicLookup(url: URL): LookupFunction {
       if (error) return callback(error, []);
       const addresses = found.filter(({ address }) => isPublicAddress(address));
       const [first] = addresses;
-      if (!first) return callback(new Error(`${host} has no public address; ${grantFor(url)}`), []);
+      if (!first) return callback(new DeniedError(`${host} has no public address; ${grantFor(url)}`), []);
       return options.all ? callback(null, addresses) : callback(null, first.address, first.family);
     });
 }

@@ -1,4 +1,5 @@
 import { Buffer } from "node:buffer";
+import { secretAt } from "../config/secret-versions.ts";
 import type { Gate, Group, StoreSession } from "../stores/session.ts";
 import type { LogLevel } from "../telemetry/log.ts";
 import type { Guest } from "./guest.ts";
@@ -6,13 +7,14 @@ import type { Guest } from "./guest.ts";
 const MAX_LOG_LINES = 100;
 export const MAX_LOG_LINE_BYTES = 4096;
 
-type Allowance = "sparkReads" | "sparkWrites" | "plasmaReads" | "plasmaWrites" | "ids" | "fetches";
+type Allowance = "sparkReads" | "sparkWrites" | "plasmaReads" | "plasmaWrites" | "kvReads" | "ids" | "fetches";
 
 const SETTINGS = {
   sparkReads: "store_reads",
   sparkWrites: "store_writes",
   plasmaReads: "store_reads",
   plasmaWrites: "store_writes",
+  kvReads: "store_reads",
   ids: "ids",
 } as const;
 
@@ -21,6 +23,8 @@ export class Invocation implements Gate {
   group: Group | undefined;
   /** What the guest has written to standard output and error since their last line breaks. */
   unfinishedLines: [Buffer, Buffer] | undefined;
+  /** While it is set, the guest's log lines are added to it too. */
+  transcript: string[] | undefined;
   private used: Partial<Record<Allowance, number>> | undefined;
   private logLines = 0;
 
@@ -56,10 +60,11 @@ export class Invocation implements Gate {
 
   /** A line from the guest. */
   log(level: LogLevel, text: Buffer): void {
-    const tags = { request_id: this.cause?.id };
-    if (++this.logLines <= MAX_LOG_LINES)
-      this.guest.log.write(level, text.toString("utf8", 0, MAX_LOG_LINE_BYTES), tags);
-    else if (this.logLines === MAX_LOG_LINES + 1) this.warn(`log lines past ${MAX_LOG_LINES} were dropped`);
+    if (++this.logLines === MAX_LOG_LINES + 1) this.warn(`log lines past ${MAX_LOG_LINES} were dropped`);
+    if (this.logLines > MAX_LOG_LINES) return;
+    const line = text.toString("utf8", 0, MAX_LOG_LINE_BYTES);
+    this.transcript?.push(line);
+    this.guest.log.write(level, line, { request_id: this.cause?.id });
   }
 
   /** A line from the host about something that it refused. */
@@ -92,9 +97,10 @@ export class Invocation implements Gate {
     this.unfinishedLines = undefined;
   }
 
-  secret(name: string): Uint8Array | undefined {
+  /** The version in effect at a time, or now. */
+  secret(name: string, atSeconds?: number): Uint8Array | undefined {
     const { allowed_secrets, secrets } = this.guest.grants;
-    const secret = secrets.get(name);
+    const secret = secretAt(secrets, name, atSeconds);
     if (secret) return secret;
     // A guest that mistakes the name for the key itself would otherwise have it logged.
     if (allowed_secrets.includes(name))

@@ -51,7 +51,7 @@ export function listKeys(call: Invocation, store: StoreName, checkLimits: () => 
   let bytes = 0;
   for (const key of call.stores.candidateKeys(store)) {
     checkLimits();
-    if (read(call, key) === undefined) continue;
+    if (!isGuestKey(key) || read(call, key) === undefined) continue;
     keys.push(key);
     bytes += key.length + '"",'.length;
     if (bytes <= MAX_LIST_BYTES) continue;
@@ -67,7 +67,7 @@ export function mayWrite(call: Invocation, store: StoreName): boolean {
   return granted;
 }
 
-function liveSpark(call: Invocation, key: string): SparkRecord | undefined {
+export function liveSpark(call: Invocation, key: string): SparkRecord | undefined {
   const record = call.stores.readSpark(key, call);
   return record && !isExpired(record, Date.now()) ? record : undefined;
 }

@@ -4,6 +4,7 @@ import { messageOf } from "../errors.ts";
 import { HttpClient, readResponse } from "../http/client.ts";
 import { decodeWhole, isDecodable } from "../http/codings.ts";
 import { areWellFormed, endToEndHeaders, getHeader, type HeaderList, isToken, omitHeaders } from "../http/headers.ts";
+import type { Body } from "../http/message.ts";
 import { publicLookup, type Reach, reachOf } from "./address-guard.ts";
 import type { Grants } from "./guest.ts";
 import type { Invocation } from "./invocation.ts";
@@ -12,7 +13,7 @@ export interface OutboundRequest {
   url: URL;
   method: string;
   headers: HeaderList;
-  body: Uint8Array | undefined;
+  body: Body;
   /** In place of the host of `url`, for a server that the operator has named. */
   host?: string;
 }
@@ -52,27 +53,59 @@ export function guestCall(
   });
 }
 
-async function attempt(
+/**
+ * For a guest that streams both bodies, so neither has a limit. Settles when the response's headers arrive, and logs
+ * what it rejects with. `ending` cuts the exchange off at any time.
+ */
+export function guestStream(
+  call: Invocation,
+  request: OutboundRequest,
+  wantedMs: number,
+  ending: AbortSignal,
+): Promise<IncomingMessage> {
+  return within(call, request, wantedMs, ending, async (traced, grants, signal) => {
+    const incoming = await send(traced, reachOf(traced.url, grants.allowed_fetch_urls), signal, false);
+    // Whoever reads it sees it close.
+    return incoming.on("error", () => undefined);
+  });
+}
+
+function attempt(
   call: Invocation,
   request: OutboundRequest,
   wantedMs: number,
   exchange: typeof follow,
 ): Promise<OutboundResponse | undefined> {
+  return within(call, request, wantedMs, undefined, (traced, grants, signal) => {
+    if ((traced.body?.length ?? 0) > grants.limits.fetch_bytes) throw tooLarge("request", grants);
+    return exchange(traced, grants, signal);
+  }).catch(() => undefined);
+}
+
+async function within<T>(
+  call: Invocation,
+  request: OutboundRequest,
+  wantedMs: number,
+  ending: AbortSignal | undefined,
+  exchange: (request: OutboundRequest, grants: Grants, signal: AbortSignal) => Promise<T>,
+): Promise<T> {
   const { grants } = call.guest;
   const timeoutMs = Math.min(grants.limits.fetch_timeout_ms, grants.limits.timeout_ms, wantedMs);
   const limit = timeoutMs === wantedMs ? "the guest's own time-out" : "limits.fetch_timeout_ms";
   const deadline = new AbortController();
   const timer = setTimeout(() => deadline.abort(), timeoutMs);
+  ending?.addEventListener("abort", () => deadline.abort());
   try {
-    checkRequest(request, grants);
+    checkRequest(request);
     // A request is output too: it must not tell of a write that may yet be lost.
-    if (call.group && (await call.group.committed).failure !== undefined) return undefined;
+    if (call.group && (await call.group.committed).failure !== undefined) throw new Error("a commit failed");
     return await exchange(traced(request, call), grants, deadline.signal);
   } catch (error) {
-    const cause = deadline.signal.aborted ? `it took over ${timeoutMs} ms (${limit})` : messageOf(error);
+    const late = Object.assign(new Error(`it took over ${timeoutMs} ms (${limit})`), { code: "ETIMEDOUT" });
+    const cause = deadline.signal.aborted ? late : error;
     // The path and query may hold a token.
-    call.warn(`a fetch from ${request.url.origin} failed: ${cause}`);
-    return undefined;
+    if (!ending?.aborted) call.warn(`a fetch from ${request.url.origin} failed: ${messageOf(cause)}`);
+    throw cause;
   } finally {
     clearTimeout(timer);
   }
@@ -89,12 +122,11 @@ function tooLarge(what: string, { limits }: Grants): Error {
   return new Error(`the ${what} is larger than ${limits.fetch_bytes} bytes (limits.fetch_bytes)`);
 }
 
-function checkRequest({ method, headers, body }: OutboundRequest, grants: Grants): void {
+function checkRequest({ method, headers }: OutboundRequest): void {
   if (!isToken(method) || method === "CONNECT") throw new Error("the method is not allowed");
   if (!areWellFormed(headers)) {
     throw new Error("a header has a name or value that HTTP forbids");
   }
-  if (body && body.length > grants.limits.fetch_bytes) throw tooLarge("request", grants);
 }
 
 async function follow(first: OutboundRequest, grants: Grants, signal: AbortSignal): Promise<OutboundResponse> {
@@ -123,13 +155,14 @@ function redirected(request: OutboundRequest, status: number, location: string):
   return becomesGet ? { url, method: "GET", headers, body: undefined } : { ...request, url, headers };
 }
 
-function send(request: OutboundRequest, reach: Reach, signal: AbortSignal): Promise<IncomingMessage> {
+function send(request: OutboundRequest, reach: Reach, signal: AbortSignal, decodes = true): Promise<IncomingMessage> {
   const { url, method, body } = request;
   // Another Host would reach another site at the allowed address.
   const headers = ["host", request.host ?? url.host, ...omitHeaders(endToEndHeaders(request.headers), isOwnHeader)];
-  headers.push("accept-encoding", "gzip, br");
+  headers.push("accept-encoding", decodes ? "gzip, br" : (getHeader(request.headers, "accept-encoding") ?? "identity"));
   if (getHeader(headers, "user-agent") === undefined) headers.push("user-agent", "edged");
-  if (body || !["GET", "HEAD"].includes(method)) headers.push("content-length", String(body?.length ?? 0));
+  if (body && body.length === undefined) headers.push("transfer-encoding", "chunked");
+  else if (body || !["GET", "HEAD"].includes(method)) headers.push("content-length", String(body?.length ?? 0));
   const lookup = reach === "public" ? publicLookup(url) : undefined;
   return clients[reach].send(url, { method, path: url.pathname + url.search, headers, lookup, signal }, body);
 }

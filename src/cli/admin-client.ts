@@ -24,7 +24,7 @@ export interface ReportOptions extends NodeOptions {
 
 /** The admin API of a running node. */
 export class AdminClient {
-  private readonly http = new HttpClient(1);
+  private readonly http = new HttpClient(1, null);
 
   private constructor(
     readonly url: URL,
@@ -49,6 +49,11 @@ export class AdminClient {
         `${error.message}\nwithout the file, give --admin URL, and the node's admin.token in $EDGED_TOKEN`,
       );
     });
+    return AdminClient.ofDirectory(directory, admin);
+  }
+
+  /** `admin` is the configured address, for a node that has not said where it listens. */
+  static async ofDirectory(directory: string, admin: string): Promise<AdminClient> {
     const read = (name: string): Promise<string | undefined> =>
       readAdminFile(directory, name).catch((error) => {
         throw new OperatorError(

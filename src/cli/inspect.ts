@@ -12,6 +12,7 @@ const GRANTS: Partial<Record<Need, string>> = {
   "plasma-writes": "writes_plasma_kv: true",
   body: "requires_body: true",
   secrets: "allowed_secrets: []  # name the secrets that it uses",
+  kv: "allowed_kv_stores: [default]  # name the stores that it opens",
   fetch: '# allowed_fetch_urls: ["https://api.example/*"]  # without it: any public address',
   headers: "# requires_raw_auth: true  # only if it reads Authorization or Cookie",
   environment: "# env: { NAME: value }",

@@ -43,6 +43,17 @@ function addLocalCommands(program: Command): void {
     .addOption(jsonOption())
     .action(async (options) => (await import("./check.ts")).check(options));
   program
+    .command("test")
+    .description("run scenarios against a module or a node.yaml, on a temporary node")
+    .argument("[scenarios...]", "*.test.yaml files, FastEdge's *.test.json files, or folders of them (default: .)")
+    .option("--module <file>", "test this module, whatever the scenarios name")
+    .option("-c, --config <file>", "test this node.yaml, whatever the scenarios name")
+    .option("--setup <file>", "env, secrets, spark, plasma, kv and mocks for every scenario")
+    .option("--watch", "run again whenever a scenario or a module changes")
+    .option("--junit <file>", "also write a JUnit report")
+    .addOption(jsonOption())
+    .action(async (scenarios, options) => (await import("./test/command.ts")).test(scenarios, options));
+  program
     .command("init")
     .description("write a commented node.yaml, and its JSON Schema for editors")
     .option("-c, --config <file>", "the file to write", "node.yaml")
@@ -127,15 +138,15 @@ function addDeployCommands(program: Command): void {
 function addDataCommands(program: Command): void {
   const secrets = () => import("./secret.ts");
   const secret = program.command("secret").description("set, list or delete the fleet's secrets");
-  siteCommand(secret, "set <name>", "read a value from standard input and deploy it").action(async (name, options) =>
-    (await secrets()).set(name, options),
-  );
+  siteCommand(secret, "set <name>", "read a value from standard input and deploy it")
+    .option("--effective-at <time>", "add a dated version: seconds since 1970, or a time such as 2027-01-01T00:00Z")
+    .action(async (name, options) => (await secrets()).set(name, options));
   siteCommand(secret, "list", "list the names; values are never shown")
     .addOption(jsonOption())
     .action(async (options) => (await secrets()).list(options));
-  siteCommand(secret, "delete <name>", "remove a deployed secret").action(async (name, options) =>
-    (await secrets()).remove(name, options),
-  );
+  siteCommand(secret, "delete <name>", "remove a deployed secret with all its versions")
+    .option("--effective-at <time>", "only the version of this time")
+    .action(async (name, options) => (await secrets()).remove(name, options));
 
   const load = () => import("./store.ts");
   for (const [store, what] of [
@@ -161,6 +172,32 @@ function addDataCommands(program: Command): void {
   }
 }
 
+function addKvCommands(program: Command): void {
+  const load = () => import("./kv.ts");
+  const parent = program.command("kv").description("fill the fleet's named stores, which FastEdge guests read");
+  const kv = (usage: string, description: string): Command =>
+    siteCommand(parent, usage, description).option("--store <name>", "the store", "default");
+  kv("set <key> [value]", "set a key; without a value, read it from standard input").action(
+    async (key, value, options) => (await load()).set(key, value, options),
+  );
+  kv("zadd <key> <score-and-member...>", "add members to a sorted set, or change their scores").action(
+    async (key, pairs, options) => (await load()).zadd(key, pairs, options),
+  );
+  kv("bfadd <key> <item...>", "add items to a Bloom filter").action(async (key, items, options) =>
+    (await load()).bfadd(key, items, options),
+  );
+  kv("delete <key>", "delete a key of any kind").action(async (key, options) => (await load()).remove(key, options));
+  kv("import <file>", "add the values, sorted_sets and filters of a YAML or JSON file").action(async (file, options) =>
+    (await load()).importFile(file, options),
+  );
+  kv("get <key>", "show a value or a sorted set, or exit 1")
+    .addOption(jsonOption())
+    .action(async (key, options) => (await load()).get(key, options));
+  kv("list [pattern]", "list the keys that match a glob")
+    .addOption(jsonOption())
+    .action(async (pattern, options) => (await load()).list(pattern, options));
+}
+
 function buildProgram(): Command {
   const program = new Command("edged")
     .description("A CDN edge node that runs WebAssembly functions.")
@@ -172,6 +209,7 @@ function buildProgram(): Command {
   addFleetCommands(program.commandsGroup("The fleet:"));
   addDeployCommands(program.commandsGroup("Flares:"));
   addDataCommands(program.commandsGroup("Data:"));
+  addKvCommands(program);
   return program;
 }
 

@@ -3,7 +3,7 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
-import { type Config, findConfig, loadConfig, validateConfig } from "../config/load.ts";
+import { type Config, findConfig, loadConfig, userComponentCache, validateConfig } from "../config/load.ts";
 import { Problems } from "../config/problems.ts";
 import { UsageError } from "../errors.ts";
 import { EdgeNode } from "../node/node.ts";
@@ -33,7 +33,10 @@ export async function run(module: string | undefined, options: RunOptions): Prom
 
   const dataDir = options.dataDir ?? (await mkdtemp(join(tmpdir(), "edged-")));
   try {
-    await serve(async () => standaloneConfig(module, { ...options, dataDir }), module);
+    await serve(
+      async () => ({ ...standaloneConfig(module, { ...options, dataDir }), componentCache: userComponentCache() }),
+      module,
+    );
   } finally {
     if (options.dataDir === undefined) await rm(dataDir, { recursive: true, force: true });
   }
@@ -41,7 +44,13 @@ export async function run(module: string | undefined, options: RunOptions): Prom
 
 function standaloneConfig(module: string, { listen, origin, dataDir }: RunOptions): Config {
   const name = flareNameOf(module);
-  const flare = { module, writes_spark_kv: true, writes_plasma_kv: true, requires_body: true };
+  const flare = {
+    module,
+    writes_spark_kv: true,
+    writes_plasma_kv: true,
+    requires_body: true,
+    allowed_kv_stores: ["default"],
+  };
   const site = { domains: ["*"], origin, flares: { [name]: flare }, routes: [{ path: "/*", flare: name }] };
   const file = { node: { data_dir: dataDir }, listen: { http: listen }, admin: { listen: ":0" }, sites: [site] };
   const flags: Record<string, string> = { http: "--listen", origin: "--origin", data_dir: "--data-dir" };

@@ -3,21 +3,19 @@ import process from "node:process";
 import type { Entry } from "../admin/api.ts";
 import { MAX_VALUE_BYTES } from "../config/schema.ts";
 import type { StoreName } from "../stores/keys.ts";
-import { printable } from "../telemetry/format.ts";
 import { AdminClient, type ReportOptions } from "./admin-client.ts";
 import { parseDuration } from "./duration.ts";
 import { readStandardInput } from "./input.ts";
-import { print, printJson, printRaw } from "./terminal.ts";
+import { print, printJson, printValue } from "./terminal.ts";
 
 type StoreOptions = ReportOptions & { domain: string };
 
 export async function get(store: StoreName, key: string, options: StoreOptions): Promise<void> {
   const entry = await (await AdminClient.find(options)).call("getValue", { store, domain: options.domain, key });
   if (options.json) return printJson(entry);
-  const value = Buffer.from(entry.base64, "base64");
-  if (!process.stdout.isTTY) return printRaw(value);
-  // What a guest stored must not drive the terminal.
-  await print(entry.counter ?? value.toString().split("\n").map(printable).join("\n"));
+  await (entry.counter !== null && process.stdout.isTTY
+    ? print(entry.counter)
+    : printValue(Buffer.from(entry.base64, "base64")));
 }
 
 export async function set(

@@ -12,8 +12,10 @@ export function print(text: string): Promise<void> {
   return writeFully(process.stdout, `${text}\n`);
 }
 
-export function printRaw(bytes: Uint8Array): Promise<void> {
-  return writeFully(process.stdout, bytes);
+/** Stored bytes: as they are into a pipe, but never so that they can drive a terminal. */
+export function printValue(bytes: Uint8Array): Promise<void> {
+  if (!process.stdout.isTTY) return writeFully(process.stdout, bytes);
+  return print(new TextDecoder().decode(bytes).split("\n").map(printable).join("\n"));
 }
 
 export function printJson(report: unknown): Promise<void> {

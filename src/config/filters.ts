@@ -27,6 +27,7 @@ export interface FilterSettings extends Pick<FilterConfig, "name" | "config" | "
   root_id: string;
   vm_id: string;
   node: string;
+  data_dir: string;
   upstreams: Record<string, string>;
 }
 

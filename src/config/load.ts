@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
-import { hostname } from "node:os";
-import { dirname, resolve } from "node:path";
+import { homedir, hostname } from "node:os";
+import { dirname, join, resolve } from "node:path";
 import process from "node:process";
 import { UsageError } from "../errors.ts";
 import { hostOf } from "../http/host.ts";
@@ -24,8 +24,14 @@ export interface Config extends ConfigFile {
   sites: SiteConfig[];
   /** Where relative paths start. */
   folder: string;
+  /** Where transpiled components are kept, for a node whose data directory does not last. */
+  componentCache?: string;
   /** For the checks that follow, which read the files that the configuration names. */
   problems: Problems;
+}
+
+export function userComponentCache(): string {
+  return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "edged", "components");
 }
 
 export function findConfig(option: string | undefined): string {

@@ -63,6 +63,12 @@ function origin(description: string) {
   return v.optional(textWhere(isOriginUrl, requirement, description));
 }
 
+export const storeName = v.pipe(
+  v.string(),
+  v.regex(/^[\w.-]{1,64}$/, "must be 1 to 64 ASCII letters, digits or . _ -"),
+  v.description("A named store of the site that the flare may read."),
+);
+
 const limits = v.strictObject({
   cpu_ms: count(100, [1, 600_000], "CPU time of one invocation, host calls included."),
   timeout_ms: count(30_000, [1, DAY_MS], "Wall time of one invocation, its wait in the queue included."),
@@ -93,6 +99,7 @@ const flare = v.strictObject({
   requires_raw_auth: flag(false, "Sees the Authorization, Cookie and X-Flaron-* headers."),
   websocket: flag(false, "Changes nothing: a module that exports ws_message takes WebSocket connections."),
   allowed_secrets: list(name("A secret of the site that the flare may use.")),
+  allowed_kv_stores: list(storeName),
   allowed_fetch_urls: v.optional(
     v.array(
       textWhere(
@@ -190,13 +197,43 @@ const route = v.strictObject({
   origin: origin("Replaces the site's origin for this route."),
 });
 
+const secretSources = {
+  env: v.optional(text("Name of an environment variable of the node.")),
+  file: v.optional(text("Path of a file. One final line break is dropped.")),
+  value: v.optional(text("The secret itself.")),
+};
+
+const ONE_SOURCE = "must have exactly one of env, file and value";
+const countSources = (entry: object): number => Object.keys(secretSources).filter((key) => key in entry).length;
+
 const secret = v.pipe(
+  v.strictObject(secretSources),
+  v.check((source) => countSources(source) === 1, ONE_SOURCE),
+);
+
+export const MAX_SECONDS = 2 ** 32 - 1;
+const SECONDS = "must be a time in whole seconds since 1970";
+
+const secretVersion = v.pipe(
   v.strictObject({
-    env: v.optional(text("Name of an environment variable of the node.")),
-    file: v.optional(text("Path of a file. One final line break is dropped.")),
-    value: v.optional(text("The secret itself.")),
+    ...secretSources,
+    effective_at: v.pipe(
+      v.number(SECONDS),
+      v.integer(SECONDS),
+      v.minValue(0, SECONDS),
+      v.maxValue(MAX_SECONDS, SECONDS),
+      v.description("From when this version is in effect, in seconds since 1970."),
+    ),
   }),
-  v.check((source) => Object.keys(source).length === 1, "must have exactly one of env, file and value"),
+  v.check((source) => countSources(source) === 1, ONE_SOURCE),
+);
+
+const siteSecret = v.pipe(
+  v.strictObject({ ...secretSources, versions: v.optional(v.array(secretVersion)) }),
+  v.check(
+    (source) => countSources(source) === 1 || (countSources(source) === 0 && Boolean(source.versions?.length)),
+    ONE_SOURCE,
+  ),
 );
 
 function store(maxValueBytes: number) {
@@ -245,7 +282,7 @@ export const siteSchema = v.strictObject({
   ),
   spark: store(128 * KIB),
   plasma: store(64 * KIB),
-  secrets: v.optional(v.record(name("The name of a secret."), secret), {}),
+  secrets: v.optional(v.record(name("The name of a secret."), siteSecret), {}),
   flares: v.optional(v.record(name("The name of a flare."), flare), {}),
   routes: list(route),
   filters: list(filter),

@@ -23,6 +23,12 @@ export interface FilterContext {
 /** Answers a request itself, or through `next`, which turns every failure into a response. */
 export type Filter = (request: EdgeRequest, next: Next, context: FilterContext) => Promise<EdgeResponse>;
 
+export function observable(kind: "policy" | "filter", name: string, filter: Filter): Filter {
+  return (request, next, context) =>
+    request.observer?.pass(kind, name, request, (onward) => filter(request, onward, context), next) ??
+    filter(request, next, context);
+}
+
 /** Requests meet `filters` in order and then `last`; responses meet them in reverse. Each may edit the request. */
 export function chain(
   filters: readonly Filter[],

@@ -6,6 +6,7 @@ import { GuestMetrics } from "../capabilities/guest-metrics.ts";
 import { SharedMemory } from "../capabilities/shared-memory.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import type { Database } from "../stores/database.ts";
 import { Logger, type LogLevel, type LogRecord } from "../telemetry/log.ts";
 import type { Answer, Command, Report, WasmFilter } from "./protocol.ts";
 
@@ -18,7 +19,7 @@ const MAX_QUOTED_LINES = 20;
 interface Loaded {
   name: string;
   sha256: string;
-  module: WebAssembly.Module;
+  cores: WebAssembly.Module[];
   metrics: GuestMetrics;
   program?: FilterProgram;
   /** While it starts or stops, its lines wait here to see how that ends. */
@@ -31,6 +32,7 @@ export class FilterHost {
   private readonly streams = new Map<number, FilterStream>();
   private readonly shared = new SharedMemory();
   private readonly queue: Command[] = [];
+  private database: Database | undefined;
   private level: LogLevel = "info";
   private report: Report | undefined;
   private pumping = false;
@@ -39,6 +41,8 @@ export class FilterHost {
 
   receive(commands: Command[]): void {
     for (const command of commands) this.queue.push(command);
+    // A request sees every write that was acknowledged before it arrived.
+    this.database?.resetReadTxn();
     if (!this.pumping) void this.pump();
   }
 
@@ -89,12 +93,21 @@ export class FilterHost {
       if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
       const entry = { ...this.inherit(filter), heldLines: lines } as Loaded;
       const sink = (record: LogRecord): void => void (entry.heldLines ?? this.outgoing().logs).push(record);
+      if (module.needs.has("kv") && !offline)
+        this.database ??= (await import("../stores/database.ts")).openDatabase(settings.data_dir, "read");
       const imports = await linkImports(abi, module.imports);
       entry.program = await abi.start(
-        { module: entry.module, imports, resettable: false, limits: grants.limits, startFactor: START_FACTOR },
+        {
+          cores: entry.cores,
+          wiring: undefined,
+          imports,
+          resettable: false,
+          limits: grants.limits,
+          startFactor: START_FACTOR,
+        },
         {
           ...{ grants, settings, offline, shared: this.shared, metrics: entry.metrics },
-          ...{ stores: undefined, peers: undefined },
+          ...{ name: settings.name, stores: undefined, database: this.database, peers: undefined },
           log: new Logger(sink, { site: grants.site, filter: settings.name }),
           symbols: new Set([...module.imports.map(({ name }) => name), ...module.exports]),
           logLevel: () => this.level,
@@ -117,7 +130,9 @@ export class FilterHost {
     return {
       name,
       sha256,
-      module: others.find((other) => other.sha256 === sha256)?.module ?? new WebAssembly.Module(module.bytes),
+      cores:
+        others.find((other) => other.sha256 === sha256)?.cores ??
+        module.cores.map((core) => new WebAssembly.Module(core)),
       metrics: others.find((other) => other.name === name)?.metrics ?? new GuestMetrics(),
     };
   }

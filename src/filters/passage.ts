@@ -94,6 +94,7 @@ export class Passage {
       origin,
       properties,
       metadata,
+      observed: this.request.observer !== undefined,
     };
   }
 
@@ -147,6 +148,7 @@ export class Passage {
     try {
       if (output.kind === "release") this.release(output);
       else if (output.kind === "pull") this.relays[output.side]?.pull();
+      else if (output.kind === "hook") this.request.observer?.hooked(this.runner.filter.settings.name, output.run);
       else if (output.kind === "reply") this.end({ ...statusAndHeaders(output.head, false), body: output.body });
       else this.fail(new EdgeError(output.error, output.cause));
     } catch (error) {

@@ -6,6 +6,7 @@ import { getHeader, omitHeaders } from "../http/headers.ts";
 import { type Body, discardBody, type EdgeRequest, type EdgeResponse, framingOf, type Next } from "../http/message.ts";
 import { readBody } from "../http/read-body.ts";
 import { traceHeaders } from "../http/tracing.ts";
+import { streamFlare } from "./flare-stream.ts";
 import type { Forwarding } from "./forwarding.ts";
 import { LARGE_BODY_BYTES } from "./respond.ts";
 
@@ -41,11 +42,14 @@ export async function serveFlare(
   next: Next,
 ): Promise<EdgeResponse> {
   if (!runner.flare.module.handlers.http) throw new EdgeError("upgrade-required", "the flare has no handle_request");
+  const { module, grants } = runner.flare;
+  if (module.body === "stream") return streamFlare(request, runner, requestHead(request, runner.flare, forwarding));
+  const getsBody = grants.requires_body || module.body === "whole";
   let body: Body = request.body;
   let heldBytes = 0;
   let outcome: HttpOutcome;
   try {
-    if (runner.flare.grants.requires_body && body !== undefined && "stream" in body) {
+    if (getsBody && body !== undefined && "stream" in body) {
       runner.checkQueue();
       const { body_bytes, timeout_ms } = runner.flare.grants.limits;
       body = await readBody(body, {
@@ -60,7 +64,7 @@ export async function serveFlare(
       });
     }
     const { id, method, url, headers, trace } = requestHead(request, runner.flare, forwarding);
-    const visible = runner.flare.grants.requires_body && body instanceof Uint8Array ? body : undefined;
+    const visible = getsBody && body instanceof Uint8Array ? body : undefined;
     outcome = await runner.run({ kind: "http", id, method, url, headers, trace, body: visible });
     if (outcome.body && outcome.body.length >= LARGE_BODY_BYTES) holdUntilSent(request, runner, outcome.body.length);
     if (outcome.action === "respond") {

@@ -80,6 +80,7 @@ export class Gateway {
       if (path === undefined) throw new EdgeError("bad-request", "decoding the path would make a new escape");
       request.path = path;
       route = site.routes.find(request.method, path);
+      request.observer?.routed(site.config.name, route && (route.name ?? route.path));
       response = this.redirectToHttps(request, site) ?? (await (route?.serve ?? site.fallback)(request, visit));
     } catch (error) {
       response = failureResponse(error);
@@ -164,7 +165,9 @@ export class Gateway {
     return (request) => {
       const origin = request.destination ? { ...request.destination, preserveHost: true, timeouts } : configured;
       if (!origin) return Promise.reject(new EdgeError(code, cause));
-      return this.services.proxy.forward(request, this.forwarding.headersOf(request), origin);
+      const forward = (): Promise<EdgeResponse> =>
+        this.services.proxy.forward(request, this.forwarding.headersOf(request), origin);
+      return request.observer?.pass("origin", origin.url.origin, request, forward) ?? forward();
     };
   }
 
@@ -173,10 +176,13 @@ export class Gateway {
       const { acceptSocket } = await import("./flare-socket.ts");
       return acceptSocket(request, runner, requestHead(request, runner.flare, this.forwarding));
     };
-    return (request) =>
+    const serve = (request: EdgeRequest, next: Next): Promise<EdgeResponse> =>
       request.websocket && runner.flare.module.handlers.websocket
         ? upgrade(request)
-        : serveFlare(request, runner, this.forwarding, origin);
+        : serveFlare(request, runner, this.forwarding, next);
+    return (request) =>
+      request.observer?.pass("flare", runner.flare.name, request, (next) => serve(request, next), origin) ??
+      serve(request, origin);
   }
 }
 

@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers";
-import { linkImports, type Program } from "../abi/abi.ts";
-import type { Outcome } from "../abi/events.ts";
-import { FLARE_ABIS } from "../abi/registry.ts";
+import { type Execution, linkImports, type Program } from "../abi/abi.ts";
+import { NO_OUTCOME, type Outcome } from "../abi/events.ts";
+import { findFlareAbi } from "../abi/registry.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
@@ -9,7 +9,7 @@ import { threadCpuMs } from "../sandbox/budget.ts";
 import type { Peers } from "../stores/peers.ts";
 import type { StoreSession } from "../stores/session.ts";
 import { Logger } from "../telemetry/log.ts";
-import type { Command, Flare, Job, Reply, Report, Setup } from "./protocol.ts";
+import type { Command, Feed, Flare, Job, Reply, Report, Setup } from "./protocol.ts";
 
 /** After this long without a break, finished replies are sent and commits and fetches get their turn. */
 const TURN_MS = 2;
@@ -20,7 +20,9 @@ function emptyReport(): Report {
 
 /** The inside of a guest's Worker. It runs jobs in order; one that suspends lets the next begin. */
 export class GuestHost {
-  private readonly queue: Command[] = [];
+  private readonly queue: Exclude<Command, Feed>[] = [];
+  /** The running jobs whose bodies stream. */
+  private readonly streaming = new Map<number, Execution>();
   private readonly expired: Float64Array;
   private readonly log = new Logger((record) => this.outgoing().logs.push(record));
   private report: Report | undefined;
@@ -39,7 +41,10 @@ export class GuestHost {
   }
 
   receive(commands: Command[]): void {
-    for (const command of commands) this.queue.push(command);
+    for (const command of commands) {
+      if ("feed" in command) this.streaming.get(command.feed)?.receive?.(command.input);
+      else this.queue.push(command);
+    }
     // A request sees every write that was acknowledged before it arrived.
     this.stores?.refresh();
     void this.pump();
@@ -50,7 +55,7 @@ export class GuestHost {
     this.pumping = true;
     let turnStart = performance.now();
     while (this.queue.length > 0 && this.running < this.concurrency) {
-      const wait = this.stores?.congestion ?? this.obey(this.queue.shift() as Command);
+      const wait = this.stores?.congestion ?? this.obey(this.queue.shift() as Job);
       if (wait) await wait;
       if (performance.now() - turnStart < TURN_MS) continue;
       this.flush();
@@ -61,14 +66,14 @@ export class GuestHost {
     this.flush();
   }
 
-  private obey(command: Command): Promise<unknown> | undefined {
+  private obey(command: Exclude<Command, Feed>): Promise<unknown> | undefined {
     if ("id" in command) return this.start(command);
     return "load" in command ? this.load(command.load) : this.stop();
   }
 
-  private async load({ module, grants }: Flare): Promise<void> {
+  private async load({ name, module, grants }: Flare): Promise<void> {
     try {
-      const abi = FLARE_ABIS.find(({ name }) => name === module.abi);
+      const abi = await findFlareAbi((candidate) => candidate.name === module.abi);
       if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
       if (module.needs.has("stores") && !this.stores) {
         const { StoreSession } = await import("../stores/session.ts");
@@ -76,12 +81,14 @@ export class GuestHost {
         this.peers = this.setup.peers && (await import("comlink")).wrap<Peers>(this.setup.peers);
       }
       const blueprint = {
-        module: new WebAssembly.Module(module.bytes),
+        cores: module.cores.map((core) => new WebAssembly.Module(core)),
+        wiring: module.wiring,
         imports: await linkImports(abi, module.imports),
         resettable: module.resettable,
         limits: grants.limits,
       };
-      this.program = await abi.start(blueprint, { grants, log: this.log, stores: this.stores, peers: this.peers });
+      const { log, stores, peers } = this;
+      this.program = await abi.start(blueprint, { name, grants, log, stores, database: stores?.database, peers });
       this.concurrency = grants.limits.concurrency;
     } catch (error) {
       this.program = new EdgeError("guest-unavailable", `the flare cannot be loaded: ${messageOf(error)}`);
@@ -100,7 +107,10 @@ export class GuestHost {
     if (isExpired()) return void this.fail(id, new EdgeError("guest-timeout", "it expired in the queue"));
 
     if (event.kind === "start") return void this.warmUp(id, this.program);
-    const { call, run } = this.program.execute(event, isExpired);
+    const execution: Execution = this.program.execute(event, isExpired, (signal) =>
+      this.reply({ id, signal }, execution.call),
+    );
+    const { call, run } = execution;
     let suspended = false;
     let outcome: Outcome | Promise<Outcome>;
     try {
@@ -113,6 +123,7 @@ export class GuestHost {
     if (!(outcome instanceof Promise)) return void this.reply({ id, outcome }, call);
 
     this.running++;
+    if (execution.receive) this.streaming.set(id, execution);
     const finished = outcome
       .then(
         (value) => this.reply({ id, outcome: value }, call),
@@ -120,6 +131,7 @@ export class GuestHost {
       )
       .then(() => {
         this.running--;
+        this.streaming.delete(id);
         if (this.queue.length > 0) void this.pump();
       });
     return suspended ? undefined : finished;
@@ -128,7 +140,7 @@ export class GuestHost {
   private warmUp(id: number, program: Program): void {
     try {
       program.warmUp();
-      this.reply({ id, outcome: { frames: [], close: undefined } });
+      this.reply({ id, outcome: NO_OUTCOME });
     } catch (error) {
       this.fail(id, error);
     }
@@ -136,12 +148,14 @@ export class GuestHost {
 
   /** The output gate: a reply leaves only once the writes that its invocation made or saw are on the disk. */
   private reply(reply: Reply, call?: Invocation): void {
-    call?.flushOutput();
+    if (!("signal" in reply)) call?.flushOutput();
     if (!call?.group) {
       this.outgoing().replies.push(reply);
       return;
     }
     void call.group.committed.then(({ failure }) => {
+      // The job's last reply will tell of the failure.
+      if (failure !== undefined && "signal" in reply) return;
       const cause = `a commit failed: ${failure}; check the disk of node.data_dir`;
       this.outgoing().replies.push(failure === undefined ? reply : { id: reply.id, error: "store-unavailable", cause });
     });

@@ -2,7 +2,7 @@
  * Messages between the front thread and a guest's Worker. Control travels in the same queue as the jobs, so a job
  * runs on exactly the version that was loaded before it.
  */
-import type { GuestEvent, Outcome } from "../abi/events.ts";
+import type { GuestEvent, Outcome, Signal, StreamInput } from "../abi/events.ts";
 import type { Grants } from "../capabilities/guest.ts";
 import type { EdgeErrorCode } from "../http/edge-error.ts";
 import type { StoreLink } from "../stores/protocol.ts";
@@ -31,10 +31,20 @@ export interface Job {
   event: GuestEvent | { kind: "start" };
 }
 
-/** After `Setup`, each message is an array of these. `stop` is answered with a report that says `stopped`. */
-export type Command = Job | { load: Flare } | { stop: true };
+/** For a job that is running, so it passes those that wait. */
+export interface Feed {
+  feed: number;
+  input: StreamInput;
+}
 
-export type Reply = { id: number; outcome: Outcome } | { id: number; error: EdgeErrorCode; cause: string };
+/** After `Setup`, each message is an array of these. `stop` is answered with a report that says `stopped`. */
+export type Command = Job | Feed | { load: Flare } | { stop: true };
+
+/** A `signal` leaves its job running. */
+export type Reply =
+  | { id: number; signal: Signal }
+  | { id: number; outcome: Outcome }
+  | { id: number; error: EdgeErrorCode; cause: string };
 
 export interface Report {
   replies: Reply[];

@@ -3,7 +3,7 @@ import type { HttpEvent, HttpOutcome, Outcome, SocketEvent, SocketOutcome } from
 import { EdgeError } from "../http/edge-error.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { Flare } from "./protocol.ts";
-import { GuestThread, newUsage, type ThreadServices, type Usage } from "./thread.ts";
+import { GuestThread, newUsage, type SignalListener, type ThreadServices, type Usage } from "./thread.ts";
 
 /** Request and response bodies that one flare holds at once, or `limits.body_bytes` where that is more. */
 const MAX_BUFFERED_BYTES = 128 * 1024 * 1024;
@@ -68,10 +68,11 @@ export class FlareRunner {
   /** A connection has one event under way at a time, so `limits.connections` bounds these and none is shed. */
   run(event: SocketEvent): Promise<SocketOutcome>;
   run(event: HttpEvent): Promise<HttpOutcome>;
-  run(event: HttpEvent | SocketEvent): Promise<Outcome> {
+  run(event: HttpEvent, listener: SignalListener): Promise<unknown>;
+  run(event: HttpEvent | SocketEvent, listener?: SignalListener): Promise<Outcome> {
     if (event.kind === "http") this.checkQueue();
     this.used = true;
-    return (this.thread ?? this.startThread()).run(event);
+    return (this.thread ?? this.startThread()).run(event, listener);
   }
 
   async closeConnections(): Promise<void> {

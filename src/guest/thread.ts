@@ -1,6 +1,6 @@
 import { setImmediate } from "node:timers";
 import { expose } from "comlink";
-import type { Outcome } from "../abi/events.ts";
+import type { Outcome, Signal, StreamInput } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
 import { startThread, type Thread } from "../platform/workers.ts";
@@ -16,7 +16,11 @@ const STUCK_AFTER_MS = 10_000;
 /** Jobs of one turn cross together, but no more than this, so the Worker starts while the front is still reading. */
 const BATCH_SIZE = 12;
 
+/** Hears a running job whose bodies stream, and answers through `feed`. */
+export type SignalListener = (signal: Signal, feed: (input: StreamInput) => void) => void;
+
 interface PendingJob {
+  listener: SignalListener | undefined;
   deadline: number;
   resolve(outcome: Outcome): void;
   reject(error: EdgeError): void;
@@ -85,12 +89,12 @@ export class GuestThread {
     this.expire();
   }
 
-  run(event: Job["event"]): Promise<Outcome> {
+  run(event: Job["event"], listener?: SignalListener): Promise<Outcome> {
     return new Promise((resolve, reject) => {
       const id = ++this.lastId;
       this.usage.invocations++;
       const timeoutMs = this.flare.grants.limits.timeout_ms;
-      this.pending.set(id, { deadline: performance.now() + timeoutMs, resolve, reject });
+      this.pending.set(id, { deadline: performance.now() + timeoutMs, listener, resolve, reject });
       this.timer ??= setTimeout(() => this.expire(), Math.min(timeoutMs, STUCK_AFTER_MS));
       this.post({ id, event });
     });
@@ -154,6 +158,10 @@ export class GuestThread {
     for (const { level, message, fields, time } of logs) this.services.log.write(level, message, fields, time);
     for (const reply of replies) {
       const job = this.pending.get(reply.id);
+      if ("signal" in reply) {
+        job?.listener?.(reply.signal, (input) => this.post({ feed: reply.id, input }));
+        continue;
+      }
       this.pending.delete(reply.id);
       if ("outcome" in reply) job?.resolve(reply.outcome);
       else if (job) this.fail(reply.id, job, new EdgeError(reply.error, reply.cause));
@@ -184,6 +192,7 @@ export class GuestThread {
       if (id <= (this.expired[0] as number)) continue;
       this.fail(id, job, new EdgeError("guest-timeout", `the guest took over ${timeout_ms} ms (limits.timeout_ms)`));
       this.expired[0] = id;
+      if (job.listener) this.post({ feed: id, input: { kind: "broken" } });
     }
     const delayMs = Math.min(nextCheckMs, timeout_ms);
     this.timer = this.pending.size > 0 ? setTimeout(() => this.expire(), delayMs) : undefined;

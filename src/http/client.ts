@@ -4,7 +4,10 @@ import https from "node:https";
 import { isIP } from "node:net";
 import { codeOf } from "../errors.ts";
 import { withoutSilentReplay } from "../platform/http-quirks.ts";
+import { currentDetour, type Detour, TARGET_HEADER, takesDetour } from "./detour.ts";
+import { getHeader } from "./headers.ts";
 import { unbracketed } from "./host.ts";
+import type { Body } from "./message.ts";
 
 /** Shorter than the keep-alive time of common servers, so that the client is the one to close. */
 const IDLE_CONNECTION_MS = 4000;
@@ -14,13 +17,35 @@ const MAX_HEADER_BYTES = 64 * 1024;
 export class HttpClient {
   private readonly agents: Record<"http:" | "https:", http.Agent>;
 
-  constructor(maxIdlePerHost: number) {
+  /** A null `detour` keeps it from the mocks of `edged test`. */
+  constructor(
+    maxIdlePerHost: number,
+    private readonly detour: Detour | null = currentDetour() ?? null,
+  ) {
     const options = { keepAlive: true, maxFreeSockets: maxIdlePerHost, timeout: IDLE_CONNECTION_MS, noDelay: true };
     this.agents = { "http:": new http.Agent(options), "https:": new https.Agent(options) };
   }
 
   /** Opens a request to the server of `url`. The certificate is checked against that name, whatever `Host` says. */
   request(url: URL, options: http.RequestOptions, pooled = true): http.ClientRequest {
+    const lines =
+      this.detour &&
+      (Array.isArray(options.headers)
+        ? options.headers
+        : Object.entries(options.headers ?? {})
+            .flat()
+            .map(String));
+    if (lines && takesDetour(this.detour as Detour, url, lines)) {
+      const headers = [...lines, TARGET_HEADER, url.origin, ...(getHeader(lines, "host") ? [] : ["host", url.host])];
+      return http.request({
+        ...options,
+        host: "127.0.0.1",
+        port: this.detour?.port,
+        agent: false,
+        lookup: undefined,
+        headers,
+      });
+    }
     const agent = pooled && this.agents[url.protocol === "http:" ? "http:" : "https:"];
     const host = unbracketed(url.hostname);
     const common = { host, port: url.port || undefined, agent, maxHeaderSize: MAX_HEADER_BYTES, ...options };
@@ -31,26 +56,23 @@ export class HttpClient {
     );
   }
 
-  /** For a body that is at hand. Settles when the response's headers arrive. */
-  send(
-    url: URL,
-    options: http.RequestOptions,
-    body: Uint8Array | undefined,
-    pooled = true,
-  ): Promise<http.IncomingMessage> {
+  /** Settles when the response's headers arrive. */
+  send(url: URL, options: http.RequestOptions, body: Body, pooled = true): Promise<http.IncomingMessage> {
     return new Promise((resolve, reject) => {
       const outgoing = this.request(url, options, pooled);
+      const upload = body && "stream" in body ? body.stream : undefined;
       let answered = false;
       outgoing.on("response", (incoming) => {
         answered = true;
         resolve(incoming);
       });
       outgoing.on("error", (error) => {
-        if (!answered && isSafeToRetry(outgoing, error)) resolve(this.send(url, options, body, false));
+        if (!answered && !upload && isSafeToRetry(outgoing, error)) resolve(this.send(url, options, body, false));
         else reject(error);
       });
       outgoing.on("close", () => reject(new Error("the server closed the connection")));
-      outgoing.end(body);
+      if (upload) upload.pipe(outgoing.once("close", () => upload.destroy()));
+      else outgoing.end(body);
     });
   }
 

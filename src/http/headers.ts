@@ -34,6 +34,13 @@ export function areWellFormed(headers: HeaderList): boolean {
   return headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)));
 }
 
+export function asPairs(headers: HeaderList): [name: string, value: string][] {
+  return Array.from(
+    { length: headers.length / 2 },
+    (_, index) => headers.slice(2 * index, 2 * index + 2) as [string, string],
+  );
+}
+
 export function withLowerCaseNames(headers: HeaderList): HeaderList {
   return headers.map((text, index) => (index % 2 === 0 ? text.toLowerCase() : text));
 }

@@ -3,6 +3,7 @@ import type { Duplex, Readable } from "node:stream";
 import { messageOf } from "../errors.ts";
 import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "./edge-error.ts";
 import type { HeaderList } from "./headers.ts";
+import type { HookRun, Stop } from "./journey.ts";
 
 const LINGER_MS = 5000;
 
@@ -56,6 +57,21 @@ export interface EdgeRequest {
   properties?: Map<string, Uint8Array>;
   /** What policies have found out, by the name of the Envoy filter that would have. Plain data. */
   metadata?: Record<string, unknown>;
+  /** Present while a request is being tried or tested. */
+  observer?: Observer;
+}
+
+export interface Observer {
+  routed(site: string, route: string | undefined): void;
+  /** Serves `request` through one stop, which goes on through `next` if it has one. */
+  pass(
+    kind: Stop["kind"],
+    name: string,
+    request: EdgeRequest,
+    serve: (next: Next) => Promise<EdgeResponse>,
+    next?: Next,
+  ): Promise<EdgeResponse>;
+  hooked(filter: string, run: HookRun): void;
 }
 
 /** Whatever answers a request from here on. */

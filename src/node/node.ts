@@ -9,13 +9,15 @@ import { ClusterService } from "../cluster/service.ts";
 import { clusterSettings } from "../cluster/settings.ts";
 import type { Config } from "../config/load.ts";
 import { messageOf } from "../errors.ts";
-import type { Filter } from "../filters/chain.ts";
+import { type Filter, observable } from "../filters/chain.ts";
 import { FilterRunners } from "../filters/runners.ts";
 import { Gateway } from "../gateway/gateway.ts";
 import { Listener } from "../gateway/listener.ts";
 import { OriginProxy } from "../gateway/origin.ts";
+import type { Recorder } from "../gateway/recorder.ts";
 import type { TlsListener } from "../gateway/tls-listener.ts";
 import { Traffic } from "../gateway/traffic.ts";
+import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 import type { Unlock } from "../platform/file-lock.ts";
 import { notifySystemd } from "../platform/systemd.ts";
 import { PolicyRunners } from "../policies/runners.ts";
@@ -54,7 +56,9 @@ export interface NodeSource {
 /** Assembles the parts of a running node, and starts, reloads and stops them. */
 export class EdgeNode {
   readonly log: Logger;
-  private readonly about: NodeStatus["node"];
+  /** By request ID: who records the requests that are being tried or tested. */
+  readonly recorders = new Map<string, Recorder>();
+  readonly about: NodeStatus["node"];
   private readonly stores: StoreService;
   private readonly cluster: ClusterService | undefined;
   private readonly runners: Runners;
@@ -78,7 +82,10 @@ export class EdgeNode {
     private readonly output: LogOutput,
   ) {
     const { config } = initial;
-    this.log = new Logger(output.sink);
+    this.log = new Logger((record) => {
+      if (this.recorders.size > 0) this.recorders.get(String(record.fields.request_id))?.logged(record);
+      output.sink(record);
+    });
     this.about = {
       name: config.node.name,
       version: VERSION,
@@ -100,7 +107,7 @@ export class EdgeNode {
     });
     this.plan = initial;
     this.gateway = this.build(initial);
-    this.listener = new Listener((request) => this.gateway.handle(request), this.log, "http");
+    this.listener = new Listener((request) => this.handle(request), this.log, "http");
   }
 
   async start(): Promise<void> {
@@ -177,6 +184,11 @@ export class EdgeNode {
     this.unlock?.();
   }
 
+  private handle(request: EdgeRequest): Promise<EdgeResponse> {
+    if (this.recorders.size > 0) request.observer = this.recorders.get(request.id);
+    return this.gateway.handle(request);
+  }
+
   private async keepModules({ modules }: Plan): Promise<void> {
     // A lone module must not prune the cache of a node whose directory it borrows.
     if (this.source.standalone) return;
@@ -185,7 +197,7 @@ export class EdgeNode {
 
   private async startTls(address: string): Promise<string> {
     const { TlsListener } = await import("../gateway/tls-listener.ts");
-    this.tlsListener = new TlsListener((request) => this.gateway.handle(request), this.log);
+    this.tlsListener = new TlsListener((request) => this.handle(request), this.log);
     this.tlsListener.use(this.plan.certificates);
     return `https://${await this.tlsListener.listen(address)}`;
   }
@@ -200,6 +212,8 @@ export class EdgeNode {
       isServing: () => this.serving,
       plan: () => this.plan,
       reload: () => this.reload(),
+      recorders: this.recorders,
+      handle: (request: EdgeRequest) => this.handle(request),
     };
     this.admin = new Listener(adminHandler(services, await ensureAdminToken(node.data_dir)), log, "http");
     const address = await this.admin.listen(admin.listen, "admin.listen");
@@ -233,7 +247,10 @@ export class EdgeNode {
       runnerOf: (site, flare) => runners.get(site, flare),
       filtersOf: (site, route) => {
         const names = (plan.chains.get(site) ?? []).filter(({ routes }) => routes?.includes(route ?? "") ?? true);
-        const chain = names.map(({ name }) => policies.find(site, name) ?? (filters.find(site, name) as Filter));
+        const chain = names.map(({ name }) => {
+          const policy = policies.find(site, name);
+          return observable(policy ? "policy" : "filter", name, policy ?? (filters.find(site, name) as Filter));
+        });
         const guard = policies.guardOf(site);
         return guard ? [guard, ...chain] : chain;
       },

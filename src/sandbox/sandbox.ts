@@ -2,15 +2,16 @@ import { setImmediate } from "node:timers";
 import type { Limits } from "../config/schema.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import { asTableEntry } from "../wasm/hook.ts";
 import { Control } from "../wasm/instrument.ts";
+import { ALLOCATOR } from "../wasm/wiring.ts";
 import { CpuBudget } from "./budget.ts";
+import { type Code, Instances } from "./instances.ts";
 import { GuestMemory } from "./memory.ts";
 import { MemorySnapshot } from "./snapshot.ts";
 
 /** Roughly the instructions between two looks at the clock. */
 const FUEL_GRANT = 200_000;
-/** An instance that grew by more is cheaper to replace than to wipe, and gives its memory back. */
+/** An instance that grew by more than this, and than its first size, is cheaper to replace than to wipe, and gives its memory back. */
 const MAX_RETAINED_GROWTH_BYTES = 4 * 1024 * 1024;
 
 /** What a sandbox needs to know of the invocation that it runs. */
@@ -31,9 +32,8 @@ export interface SuspendingFunction<C extends Call> {
 
 export type HostModule<C extends Call> = Record<string, HostFunction<C> | SuspendingFunction<C>>;
 
-/** An instrumented module with the imports that it needs. */
-export interface Blueprint<C extends Call> {
-  module: WebAssembly.Module;
+/** A guest's code with the imports that it needs. */
+export interface Blueprint<C extends Call> extends Code {
   imports: Record<string, HostModule<C>>;
   resettable: boolean;
   limits: Limits;
@@ -55,6 +55,7 @@ const { Suspending, promising } = WebAssembly as unknown as {
 /** One instance of a guest, which runs one invocation at a time under its limits. */
 export class Sandbox<C extends Call> {
   readonly memory: GuestMemory;
+  private readonly instances: Instances;
   private readonly exports: WebAssembly.Exports;
   private readonly snapshot: MemorySnapshot | undefined;
   private readonly initialBytes: number;
@@ -65,6 +66,8 @@ export class Sandbox<C extends Call> {
   /** Why the invocation must end. It sticks, because the guest can catch what the host throws. */
   private failure: EdgeError | undefined;
   private inHostCall = false;
+  /** Of the import that is being served. */
+  private allocator: () => unknown = () => undefined;
   private onSuspend: (() => void) | undefined;
 
   /** Instantiates and initialises the module, which `call` stands for. Throws an `EdgeError` if that fails. */
@@ -75,22 +78,25 @@ export class Sandbox<C extends Call> {
     this.allowedMs = blueprint.limits.cpu_ms * (blueprint.startFactor ?? 1);
     this.budget = new CpuBudget(this.allowedMs);
     try {
-      this.exports = new WebAssembly.Instance(blueprint.module, this.link()).exports;
+      const refuel = (): number => (this.overrun() ? 0 : FUEL_GRANT);
+      this.instances = new Instances(
+        blueprint,
+        (module, name, allocator) => this.link(module, name, allocator),
+        refuel,
+      );
     } catch (error) {
       throw new EdgeError("guest-unavailable", `the module cannot be instantiated: ${messageOf(error)}`);
     }
-    const refuel = (): number => (this.overrun() ? 0 : FUEL_GRANT);
-    (this.exports[Control.hook] as WebAssembly.Table).set(0, asTableEntry(refuel));
-    const pages = this.exports[Control.pages] as WebAssembly.Global;
+    this.exports = this.instances.exports;
+    const pages = this.instances.owner[Control.pages] as WebAssembly.Global;
     this.memory = new GuestMemory(this.exports.memory as WebAssembly.Memory, pages);
 
     this.budget.resume();
-    for (const initialiser of [Control.start, "_initialize"]) {
-      if (this.has(initialiser)) this.runToEnd(initialiser);
-    }
-    this.invoke(Control.save);
+    this.runToEnd(() => this.instances.control(Control.start));
+    if (this.has("_initialize")) this.runToEnd(this.exports._initialize);
+    this.instances.control(Control.save);
     this.initialBytes = this.memory.whole.length;
-    this.snapshot = blueprint.resettable ? new MemorySnapshot(this.memory.whole) : undefined;
+    this.snapshot = blueprint.resettable ? MemorySnapshot.of(this.memory.whole, blueprint) : undefined;
   }
 
   has(exportName: string): boolean {
@@ -100,6 +106,19 @@ export class Sandbox<C extends Call> {
   /** Calls an export from within a host function, as an allocator is called. */
   invoke(exportName: string, argument = 0): unknown {
     return (this.exports[exportName] as GuestFunction)(argument);
+  }
+
+  /** Makes room in the guest, as the canonical ABI does, for the results of the import that is being served. */
+  allocate(bytes: number, alignment: number): number {
+    const allocator = this.allocator() as GuestFunction | undefined;
+    if (!allocator) throw new EdgeError("guest-trap", `the guest has no ${ALLOCATOR} to take a result`);
+    return this.memory.check(allocator(0, 0, alignment, bytes) as number, bytes);
+  }
+
+  /** Runs `lower`, which writes the parameters of an export into the guest, as the invocation `call`. */
+  prepare<T>(call: C, lower: () => T): T {
+    this.begin(call, 1);
+    return this.runToEnd(this.guard(lower, () => this.exports[ALLOCATOR])) as T;
   }
 
   /**
@@ -122,13 +141,13 @@ export class Sandbox<C extends Call> {
   /** As `run`, for an export that may not suspend. */
   enter(exportName: string, call: C, values: readonly number[]): unknown {
     this.begin(call, 1);
-    return this.runToEnd(exportName, values);
+    return this.runToEnd(this.exports[exportName], values);
   }
 
   /** As `enter`, with the CPU time of a step of start-up. */
   startUp(exportName: string, values: readonly number[]): unknown {
     this.begin(this.call, this.blueprint.startFactor ?? 1);
-    return this.runToEnd(exportName, values);
+    return this.runToEnd(this.exports[exportName], values);
   }
 
   /** Runs a guest's `main`, whether it is a WASI reactor or a command, and leaves the instance alive. */
@@ -151,9 +170,10 @@ export class Sandbox<C extends Call> {
   /** Puts the instance back into its freshly initialised state. Returns false if it has to be dropped instead. */
   reset(): boolean {
     const { whole } = this.memory;
-    if (!this.snapshot || whole.length > this.initialBytes + MAX_RETAINED_GROWTH_BYTES) return false;
+    if (!this.snapshot || whole.length > this.initialBytes + Math.max(MAX_RETAINED_GROWTH_BYTES, this.initialBytes))
+      return false;
     this.snapshot.restore(whole);
-    this.invoke(Control.restore);
+    this.instances.control(Control.restore);
     this.failure = undefined;
     this.onSuspend = undefined;
     return true;
@@ -166,9 +186,9 @@ export class Sandbox<C extends Call> {
     this.budget.resume();
   }
 
-  private runToEnd(exportName: string, values: readonly number[] = []): unknown {
+  private runToEnd(entry: unknown, values: readonly number[] = []): unknown {
     try {
-      return this.conclude((this.exports[exportName] as GuestFunction)(...values));
+      return this.conclude((entry as GuestFunction)(...values));
     } catch (error) {
       throw this.explain(error);
     }
@@ -195,39 +215,33 @@ export class Sandbox<C extends Call> {
     const known = this.failure ?? (error instanceof EdgeError ? error : undefined);
     // Bun appends the JavaScript expression that it was evaluating.
     const cause = known?.message ?? `the guest trapped: ${messageOf(error).replace(/ \((evaluating|near) '.*$/s, "")}`;
-    const starved = (this.exports[Control.starved] as WebAssembly.Global).value !== 0;
+    const starved = (this.instances.owner[Control.starved] as WebAssembly.Global).value !== 0;
     const note = starved
       ? `, after it was refused memory (limits.memory_mb is ${this.blueprint.limits.memory_mb})`
       : "";
     return new EdgeError(known?.code ?? "guest-trap", cause + note);
   }
 
-  private link(): WebAssembly.Imports {
-    const imports: WebAssembly.Imports = {};
-    for (const [moduleName, functions] of Object.entries(this.blueprint.imports)) {
-      const linked: WebAssembly.ModuleImports = {};
-      // Go's collector reads the clock while it allocates, and no WASI call enters the guest.
-      const mayNest = moduleName.startsWith("wasi_");
-      for (const [name, host] of Object.entries(functions)) {
-        linked[name] = typeof host === "function" ? this.guard(host, mayNest) : this.suspending(host);
-      }
-      imports[moduleName] = linked;
-    }
-    return imports;
+  private link(module: string, name: string, allocator: () => unknown): WebAssembly.ImportValue {
+    const host = this.blueprint.imports[module]?.[name] as HostModule<C>[string];
+    // Collectors read the clock while they allocate, and none of these calls enters the guest.
+    const mayNest = module.startsWith("wasi_") || module.startsWith("wasi:clocks/");
+    return typeof host === "function" ? this.guard(host, allocator, mayNest) : this.suspending(host, allocator);
   }
 
-  private guard(host: HostFunction<C>, mayNest = false): (...values: never[]) => unknown {
+  private guard(host: HostFunction<C>, allocator: () => unknown, mayNest = false): (...values: never[]) => unknown {
     return (...values) => {
       const reentered = this.inHostCall;
       this.inHostCall = true;
       try {
         if (reentered && !mayNest)
           throw new EdgeError("guest-trap", "the guest called the host from within its allocator");
+        if (!reentered) this.allocator = allocator;
         this.checkLimits();
         return host(this, ...values);
       } catch (error) {
         this.failure ??= error instanceof EdgeError ? error : this.explain(error);
-        this.invoke(Control.interrupt);
+        this.instances.control(Control.interrupt);
         throw this.failure;
       } finally {
         this.inHostCall = reentered;
@@ -235,13 +249,13 @@ export class Sandbox<C extends Call> {
     };
   }
 
-  private suspending({ wait, deliver }: SuspendingFunction<C>): WebAssembly.ImportValue {
+  private suspending({ wait, deliver }: SuspendingFunction<C>, allocator: () => unknown): WebAssembly.ImportValue {
     this.promised = new Map();
     const start = this.guard((sandbox, ...values) => {
       if (!this.onSuspend) throw new EdgeError("guest-trap", "the guest made a blocking call while initialising");
       return wait(sandbox, ...values);
-    });
-    const finish = this.guard(deliver);
+    }, allocator);
+    const finish = this.guard(deliver, allocator);
     return new Suspending((...values) => {
       const work = start(...values);
       if (!(work instanceof Promise)) return finish(work as never);

@@ -1,5 +1,7 @@
 import { Buffer } from "node:buffer";
+import { isDeepStrictEqual } from "node:util";
 
+const latest = new WeakMap<object, MemorySnapshot>();
 const BLOCK_BYTES = 4096;
 const ZERO_BLOCK = Buffer.alloc(BLOCK_BYTES);
 
@@ -7,7 +9,16 @@ const ZERO_BLOCK = Buffer.alloc(BLOCK_BYTES);
 export class MemorySnapshot {
   private readonly runs: { offset: number; bytes: Uint8Array }[] = [];
 
-  constructor(memory: Buffer) {
+  /** Instances of one `guest` that start out the same, as most do, share their snapshot. */
+  static of(memory: Buffer, guest: object): MemorySnapshot {
+    const fresh = new MemorySnapshot(memory);
+    const known = latest.get(guest);
+    if (known && isDeepStrictEqual(known.runs, fresh.runs)) return known;
+    latest.set(guest, fresh);
+    return fresh;
+  }
+
+  private constructor(memory: Buffer) {
     let runStart = 0;
     for (let offset = 0; offset <= memory.length; offset += BLOCK_BYTES) {
       if (offset < memory.length && ZERO_BLOCK.compare(memory, offset, offset + BLOCK_BYTES) !== 0) continue;

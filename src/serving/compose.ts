@@ -2,6 +2,7 @@ import type { Deployment, Version } from "../catalog/records.ts";
 import { blankSite, configuredSite, siteNameOf } from "../catalog/sites.ts";
 import type { SiteConfig } from "../config/load.ts";
 import type { FlareConfig } from "../config/schema.ts";
+import { parseVersionName } from "../config/secret-versions.ts";
 import type { GuestModule } from "../guest/module.ts";
 import { configuredPath } from "../http/path.ts";
 import { allowedSecrets, grantsOf } from "./grants.ts";
@@ -48,7 +49,8 @@ export function compose(
   const secrets = new Map(Array.from(sites.keys(), (name) => [name, new Map(base.secrets.get(name))]));
   for (const { domain, name, value } of deployedSecrets) {
     const ofSite = secrets.get(siteNameOf(configured, domain));
-    if (!ofSite?.has(name)) ofSite?.set(name, value);
+    const inFile = Object.hasOwn(configuredSite(configured, domain)?.secrets ?? {}, parseVersionName(name).name);
+    if (!inFile && !ofSite?.has(name)) ofSite?.set(name, value);
   }
   const filters = new Map(
     Array.from(base.filters, ([filter, path]) => {

@@ -6,6 +6,7 @@ import { type Catalog, currentVersion, type Deployment, type Version } from "../
 import { blankSite, configuredSite, readSettings, siteNameOf } from "../catalog/sites.ts";
 import { readCatalog, writeRecord } from "../catalog/storage.ts";
 import type { ClusterService } from "../cluster/service.ts";
+import { parseVersionName } from "../config/secret-versions.ts";
 import { messageOf, UsageError } from "../errors.ts";
 import { type GuestModule, MAX_MODULE_BYTES, prepareModule, requireRole } from "../guest/module.ts";
 import { Serial } from "../serial.ts";
@@ -127,7 +128,8 @@ export class Deployments implements Offers {
     let module: GuestModule | undefined = this.loaded.values().find(isSame)?.module;
     if (!module) {
       const bytes = await this.services.modules.read(version.sha256);
-      module = bytes && (await prepareModule(bytes, flare.limits.memory_mb, "the module"));
+      module =
+        bytes && (await prepareModule(bytes, flare.limits.memory_mb, "the module", this.base.modules.components));
     }
     return module && { flare, module: requireRole(module, "flare", "the module") };
   }
@@ -183,7 +185,8 @@ export class Deployments implements Offers {
       const fresh = this.services.keyring.unseal(secret);
       const value = fresh ?? this.secrets.get(key)?.value;
       if (value) opened.set(key, { domain: secret.domain, name: secret.name, value });
-      if (!fresh) sealedOut.add(`${siteNameOf(this.base.config.sites, secret.domain)}/${secret.name}`);
+      if (!fresh)
+        sealedOut.add(`${siteNameOf(this.base.config.sites, secret.domain)}/${parseVersionName(secret.name).name}`);
     }
     this.secrets = opened;
     return sealedOut;

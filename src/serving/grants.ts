@@ -1,6 +1,7 @@
 import type { Grants } from "../capabilities/guest.ts";
 import type { SiteConfig } from "../config/load.ts";
 import type { FlareConfig } from "../config/schema.ts";
+import { parseVersionName } from "../config/secret-versions.ts";
 
 export function grantsOf(site: SiteConfig, flare: FlareConfig, secrets: Map<string, Uint8Array>): Grants {
   const { module: _module, sha256: _sha256, websocket: _websocket, ...granted } = flare;
@@ -9,5 +10,5 @@ export function grantsOf(site: SiteConfig, flare: FlareConfig, secrets: Map<stri
 }
 
 export function allowedSecrets(names: string[], secrets: Map<string, Uint8Array>): Map<string, Uint8Array> {
-  return new Map([...secrets].filter(([name]) => names.includes(name)));
+  return new Map([...secrets].filter(([name]) => names.includes(parseVersionName(name).name)));
 }

@@ -1,5 +1,6 @@
 import type { Certificate } from "../config/certificates.ts";
 import type { Config } from "../config/load.ts";
+import { versionName } from "../config/secret-versions.ts";
 import { readSecret } from "../config/secrets.ts";
 import type { KeyPath } from "../config/yaml.ts";
 import type { WasmFilter } from "../filters/protocol.ts";
@@ -53,8 +54,16 @@ export async function makePlan(config: Config, offline = false): Promise<Plan> {
     const secrets = new Map<string, Uint8Array>();
     plan.secrets.set(site.name, secrets);
     for (const [name, source] of Object.entries(site.secrets)) {
-      const secret = await problems.attempt(["sites", index, "secrets", name], () => readSecret(source, folder));
-      if (secret) secrets.set(name, secret);
+      const { versions = [], ...undated } = source;
+      for (const version of Object.keys(undated).length > 0
+        ? [{ ...undated, effective_at: 0 }, ...versions]
+        : versions) {
+        const at = ["sites", index, "secrets", name];
+        const key = versionName(name, version.effective_at);
+        if (secrets.has(key)) problems.error(at, `two versions take effect at ${version.effective_at}; remove one`);
+        const secret = await problems.attempt(at, () => readSecret(version, folder));
+        if (secret) secrets.set(key, secret);
+      }
     }
     for (const [name, flare] of Object.entries(site.flares)) {
       const at = ["sites", index, "flares", name, "module"];

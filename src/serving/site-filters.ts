@@ -37,7 +37,18 @@ export async function addFilters(plan: Plan, site: SiteConfig, sitePath: KeyPath
     } = filter;
     const { name, config: text, vm_config, dialect, properties, root_id = "", vm_id = "", ...granted } = rest;
     const { node, upstreams } = config;
-    const settings = { name, config: text, vm_config, dialect, properties, root_id, vm_id, node: node.name, upstreams };
+    const settings = {
+      name,
+      config: text,
+      vm_config,
+      dialect,
+      properties,
+      root_id,
+      vm_id,
+      node: node.name,
+      data_dir: node.data_dir,
+      upstreams,
+    };
     const grants = grantsOf(site, { ...granted, websocket: false }, secrets.get(site.name) ?? new Map());
     plan.filters.set({ module: guest, grants, settings, placement: { on_failure, property_headers } }, path);
   }

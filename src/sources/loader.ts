@@ -1,11 +1,13 @@
-import { resolve } from "node:path";
+import { join, resolve } from "node:path";
 import { sha256Hex } from "../bytes.ts";
 import { readBoundedFile } from "../config/files.ts";
 import type { Config } from "../config/load.ts";
-import type { FlareConfig } from "../config/schema.ts";
+import { type FlareConfig, MAX_MEMORY_MB } from "../config/schema.ts";
 import { readSecret } from "../config/secrets.ts";
 import { UsageError } from "../errors.ts";
 import { type GuestModule, MAX_MODULE_BYTES, prepareModule, type Role, requireRole } from "../guest/module.ts";
+import type { ComponentCache } from "../guest/transpiler.ts";
+import { isComponent } from "../wasm/module.ts";
 import type { Pulled, SourceCache } from "./cache.ts";
 import { type Credentials, download, SourceDownError, shown } from "./download.ts";
 
@@ -13,6 +15,7 @@ const PULL_MS = 120_000;
 /** With a cached copy at hand, a slow source should not keep the node down for long. */
 const REFRESH_MS = 15_000;
 
+type Source = Pick<FlareConfig, "module" | "sha256">;
 type Wanted = Pick<FlareConfig, "module" | "sha256" | "limits">;
 
 export interface Sourced extends Pick<Pulled, "phase" | "priority"> {
@@ -34,24 +37,35 @@ export class ModuleLoader {
     private readonly offline: boolean,
   ) {}
 
+  get components(): ComponentCache {
+    return {
+      directory: this.config.componentCache ?? join(this.config.node.data_dir, "components"),
+      writable: !this.offline,
+    };
+  }
+
   /** Throws a `UsageError`. Undefined only when offline, for a module that has not been pulled yet. */
   async load(wanted: Wanted, role: Role, warn: (message: string) => void): Promise<Sourced | undefined> {
-    const { module: source, sha256, limits } = wanted;
-    const scheme = /^([a-z][a-z0-9+.-]*):\/\//i.exec(source)?.[1] ?? "file";
-    if (!["file", "http", "https", "oci"].includes(scheme)) {
-      throw new UsageError("a module must be a path, or a file://, http://, https:// or oci:// URL");
-    }
-    const label = scheme === "file" ? this.pathOf(source) : shown(source);
-    const found = scheme === "file" ? await this.local(label) : await this.remote(wanted, warn);
+    const { sha256, limits } = wanted;
+    const { label, found } = await this.find(wanted, warn);
     if (!found) return undefined;
     const hash = await hashOf(found);
     if (!(await matches(found, sha256))) {
       throw new UsageError(`${label} has the SHA-256 ${hash}, not the one in sha256; check which file is meant`);
     }
     const key = `${hash}/${limits.memory_mb}`;
-    const module = this.modules.get(key) ?? (await prepareModule(found.bytes, limits.memory_mb, label));
+    const module =
+      this.modules.get(key) ?? (await prepareModule(found.bytes, limits.memory_mb, label, this.components));
     this.modules.set(key, module);
     return { module: requireRole(module, role, label), phase: found.phase, priority: found.priority };
+  }
+
+  /** Throws a `UsageError` unless `source` is a module that can be loaded. */
+  async roleOf(source: string): Promise<Role | undefined> {
+    const { label, found } = await this.find({ module: source }, () => undefined);
+    return (
+      found && (isComponent(found.bytes) ? "flare" : (await prepareModule(found.bytes, MAX_MEMORY_MB, label)).role)
+    );
   }
 
   /** Called once the configuration is being served, so that only what has worked is kept for a later start. */
@@ -59,6 +73,18 @@ export class ModuleLoader {
     await (await this.cache()).update(this.pulls);
     for (const url of this.pulls.keys()) this.pulls.set(url, undefined);
     this.files.clear();
+  }
+
+  private async find(
+    source: Source,
+    warn: (message: string) => void,
+  ): Promise<{ label: string; found: Pulled | undefined }> {
+    const scheme = /^([a-z][a-z0-9+.-]*):\/\//i.exec(source.module)?.[1] ?? "file";
+    if (!["file", "http", "https", "oci"].includes(scheme)) {
+      throw new UsageError("a module must be a path, or a file://, http://, https:// or oci:// URL");
+    }
+    const label = scheme === "file" ? this.pathOf(source.module) : shown(source.module);
+    return { label, found: scheme === "file" ? await this.local(label) : await this.remote(source, warn) };
   }
 
   /** As Dapr has it, `file://a.wasm` is a relative path. */
@@ -74,7 +100,7 @@ export class ModuleLoader {
     return file;
   }
 
-  private async remote({ module: url, sha256 }: Wanted, warn: (message: string) => void): Promise<Pulled | undefined> {
+  private async remote({ module: url, sha256 }: Source, warn: (message: string) => void): Promise<Pulled | undefined> {
     const fresh = this.pulls.get(url);
     if (fresh) return fresh;
     const reference = url.startsWith("oci:") ? (await import("./registry.ts")).parseReference(url) : undefined;

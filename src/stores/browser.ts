@@ -1,5 +1,7 @@
 import { type Database, readNumber } from "./database.ts";
 import { entrySize, recordKey, type StoreName, under, usageKey } from "./keys.ts";
+import type { Kind } from "./named/layout.ts";
+import { NamedStore } from "./named/reader.ts";
 import { decodePlasma } from "./plasma-codec.ts";
 import { readValue, valueBytes } from "./plasma-record.ts";
 import { decodeSpark, isExpired } from "./spark-record.ts";
@@ -24,6 +26,12 @@ export interface KeyRange {
   limit: number;
   /** Values are cut to this length. */
   valueBytes: number;
+}
+
+export interface NamedEntry {
+  kind: Kind;
+  value: Uint8Array;
+  members: { member: string; score: number }[];
 }
 
 export interface Page {
@@ -63,6 +71,17 @@ export class StoreBrowser {
       entries.push({ ...entry, value, bytes: valueBytes(entry.value) });
     }
     return { entries, next: undefined };
+  }
+
+  namedKeys(site: string, store: string, pattern: string): string[] {
+    return new NamedStore(this.database, site, store).scan(pattern);
+  }
+
+  namedEntry(site: string, name: string, key: string): NamedEntry | undefined {
+    const store = new NamedStore(this.database, site, name);
+    const head = store.head(key);
+    const members = store.scanMembers(key, "*").map(([member, score]) => ({ member: member.toString(), score }));
+    return head && { kind: head.kind, value: new Uint8Array(head.value), members };
   }
 
   usage(store: StoreName, sites: readonly string[]): number[] {

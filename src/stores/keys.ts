@@ -44,6 +44,11 @@ export function under(prefix: string): { start: string; end: string } {
   return { start: prefix, end: `${prefix.slice(0, -1)}0` };
 }
 
+/** As `under`, for a prefix with any end. Keys are printable ASCII. */
+export function startingWith(prefix: string): { start: string; end: string } {
+  return { start: prefix, end: `${prefix}\x7f` };
+}
+
 export function usageKey(store: StoreName, site: string): string {
   return `u/${TAGS[store]}/${site}`;
 }

@@ -7,6 +7,9 @@ import { type Claim, type ClaimResult, Claims } from "./claims.ts";
 import { HybridClock } from "./clock.ts";
 import { openDatabase } from "./database.ts";
 import { CATALOG_SITE, NODE_SITE, recordKey } from "./keys.ts";
+import { ChangeSet, type NamedChange } from "./named/changes.ts";
+import { namedSite } from "./named/layout.ts";
+import { NamedStore } from "./named/reader.ts";
 import type { CommitResult, PlasmaEntry, ReplicaWriter, WriteGroup } from "./protocol.ts";
 import { Snowflakes } from "./snowflake.ts";
 import { EXPIRY_BATCH, StoreWriter } from "./writer.ts";
@@ -85,6 +88,18 @@ export class StoreServer extends StoreBrowser {
       throw error;
     }
     observe(this.commits, performance.now() - startedAt);
+  }
+
+  /** All or none. Returns how many records changed, or why none did. */
+  changeNamed(site: string, store: string, changes: NamedChange[], quota: number): number | string {
+    const { writes, refusal, growth } = new ChangeSet(new NamedStore(this.database, site, store), changes);
+    if (refusal !== undefined) return refusal;
+    const [used = 0] = this.usage("plasma", [namedSite(site)]);
+    if (growth > 0 && used + growth > quota)
+      return "the site's named stores have reached plasma.quota_bytes; delete some keys, or raise it";
+    const plasma: WriteGroup["plasma"] = Array.from(writes, ([key, assign]) => [key, { assign, add: undefined }]);
+    this.write({ site: namedSite(site), spark: [], plasma, idLease: 0 });
+    return writes.size;
   }
 
   claim(claim: Claim): Promise<ClaimResult> {

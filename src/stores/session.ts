@@ -1,6 +1,6 @@
 import { setImmediate } from "node:timers";
 import { type Database, openDatabase, readNumber } from "./database.ts";
-import { entrySize, recordKey, type StoreName, under, usageKey } from "./keys.ts";
+import { entrySize, recordKey, type StoreName, startingWith, usageKey } from "./keys.ts";
 import { decodePlasma } from "./plasma-codec.ts";
 import { type PlasmaChange, type PlasmaValue, readValue, valueAfter, valueBytes } from "./plasma-record.ts";
 import type { CommitResult, StoreLink, WriteGroup } from "./protocol.ts";
@@ -44,7 +44,7 @@ export interface Gate {
  * Only one group is in flight, so for every key outside it the database is known to be current.
  */
 export class StoreSession {
-  private readonly database: Database;
+  readonly database: Database;
   private readonly snowflakes: Snowflakes;
   private open: Group | undefined;
   private inFlight: Group | undefined;
@@ -108,13 +108,13 @@ export class StoreSession {
     return true;
   }
 
-  /** Every key with a record or a pending write, in no particular order. Some are expired or deleted. */
-  *candidateKeys(store: StoreName): Generator<string> {
+  /** Every key under `prefix` with a record or a pending write, in no particular order. Some are expired or deleted. */
+  *candidateKeys(store: StoreName, prefix = ""): Generator<string> {
     const pending = new Set([...(this.inFlight?.[store].keys() ?? []), ...(this.open?.[store].keys() ?? [])]);
-    yield* pending;
-    const prefix = recordKey(store, this.site, "");
-    for (const stored of this.database.getKeys(under(prefix))) {
-      const key = stored.slice(prefix.length);
+    yield* pending.values().filter((key) => key.startsWith(prefix));
+    const root = recordKey(store, this.site, "");
+    for (const stored of this.database.getKeys(startingWith(root + prefix))) {
+      const key = stored.slice(root.length);
       if (!pending.has(key)) yield key;
     }
   }

@@ -27,6 +27,9 @@ export class LogOutput {
     if (isLogged(record.level, this.level)) this.enqueue(record);
   };
 
+  /** When `silent`, lines go to the history alone. */
+  constructor(private readonly silent = false) {}
+
   /** Logs a line whatever the level is set to. */
   announce(message: string, fields: LogFields): void {
     this.enqueue({ time: Date.now(), level: "info", message, fields });
@@ -39,6 +42,7 @@ export class LogOutput {
 
   private enqueue(record: LogRecord): void {
     this.history.add(record);
+    if (this.silent) return;
     if (this.backlog.length <= MAX_BACKLOG_CHARACTERS) this.append(record);
     else [this.dropped, this.droppedTotal] = [this.dropped + 1, this.droppedTotal + 1];
     this.writing ??= this.drain();

@@ -9,15 +9,17 @@ import { type MeterIndices, meterBody } from "./meter.ts";
 import { EXTERNAL_KINDS, type Export, encodeModule, PAGE_BYTES, Section, type WasmModule } from "./module.ts";
 import { FUNCREF, I32, I64, Op, VOID } from "./opcodes.ts";
 
-const MAX_TABLES = 16;
+export const MAX_TABLES = 16;
 const MAX_TABLE_ELEMENTS = 250_000;
 /** The front thread gets a turn after each stretch of this much code. */
 const BYTES_PER_TURN = 64 * 1024;
 
 /** What the rewritten module exports for the host. */
 export const Control = {
-  /** A table whose one slot the host fills with `() -> i32`: the next grant of fuel, or 0 to stop the guest. */
+  /** A table of the host's, with the slots of `HookSlot`. */
   hook: "edged:hook",
+  /** What stands in for `memory.grow`. */
+  grow: "edged:grow",
   /** Uses up the fuel, so that the next charge asks the hook. */
   interrupt: "edged:interrupt",
   /** The size of memory as the guest sees it. The real memory may be larger, since it never shrinks. */
@@ -29,6 +31,13 @@ export const Control = {
   /** Copy the mutable globals to and from their shadows. */
   save: "edged:save",
   restore: "edged:restore",
+} as const;
+
+export const HookSlot = {
+  /** `() -> i32`: the next grant of fuel, or 0 to stop the guest. */
+  refuel: 0,
+  /** The `Control.grow` of the module that owns the memory, for the parts of a component that import it. */
+  grow: 1,
 } as const;
 
 export interface Instrumented {
@@ -46,25 +55,30 @@ export async function instrument(module: WasmModule, memoryMb: number): Promise<
   const starvedGlobal = builder.global([I32, 1, Op.i32Const, 0, Op.end]);
   builder.export(Control.pages, "global", pagesGlobal);
   builder.export(Control.starved, "global", starvedGlobal);
-  builder.export(Control.hook, "table", module.tables.length);
+  const hookTable = module.borrowed.table + module.tables.length;
+  builder.export(Control.hook, "table", hookTable);
   if (module.start !== undefined) builder.export(Control.start, "function", module.start);
 
   const procedure = builder.type([], []);
   const emptyTank = [Op.i64Const, 0, Op.globalSet, ...u32(fuelGlobal)];
   builder.export(Control.interrupt, "function", builder.function(procedure, emptyTank));
+  const growType = builder.type([I32], [I32]);
+  const askOwner = [Op.localGet, 0, Op.i32Const, HookSlot.grow, Op.callIndirect, ...u32(growType), ...u32(hookTable)];
+  const growFunction = builder.function(
+    growType,
+    module.memory ? grow(maxPages, pagesGlobal, starvedGlobal, emptyTank) : askOwner,
+  );
+  builder.export(Control.grow, "function", growFunction);
   const indices: MeterIndices = {
     fuelGlobal,
-    pagesGlobal,
-    refuelFunction: builder.function(procedure, refuel(builder.type([], [I32]), module.tables.length, fuelGlobal)),
-    growFunction: builder.function(
-      builder.type([I32], [I32]),
-      module.memory ? grow(maxPages, pagesGlobal, starvedGlobal, emptyTank) : [Op.unreachable],
-    ),
+    growFunction,
+    memorySize: module.memory ? [Op.globalGet, ...u32(pagesGlobal)] : [Op.i32Const, 0, Op.call, ...u32(growFunction)],
+    refuelFunction: builder.function(procedure, refuel(builder.type([], [I32]), hookTable, fuelGlobal)),
   };
 
-  const mutable = module.globals.flatMap((global, index) => (global.mutable ? [index] : []));
+  const mutable = module.globals.flatMap((global, index) => (global.mutable ? [module.borrowed.global + index] : []));
   const shadowed = [...mutable, pagesGlobal, starvedGlobal].map((index) => {
-    const shadow = builder.global(builder.globals[index] as Bytes);
+    const shadow = builder.global(builder.globals[index - module.borrowed.global] as Bytes);
     return { live: u32(index), shadow: u32(shadow) };
   });
   const save = shadowed.flatMap(({ live, shadow }) => [Op.globalGet, ...live, Op.globalSet, ...shadow]);
@@ -86,7 +100,7 @@ export async function instrument(module: WasmModule, memoryMb: number): Promise<
 
   const sections = builder.sections();
   sections.delete(Section.start);
-  sections.set(Section.table, vector([...cappedTables(module), [FUNCREF, ...limits(1, 1)]]));
+  sections.set(Section.table, vector([...cappedTables(module), [FUNCREF, ...limits(2, 2)]]));
   if (module.memory) sections.set(Section.memory, vector([limits(module.memory.min, maxPages)]));
   return { bytes: encodeModule(sections), resettable };
 }
@@ -118,7 +132,16 @@ function cappedTables({ tables }: WasmModule): Bytes[] {
 function refuel(hookType: number, hookTable: number, fuelGlobal: number): number[] {
   const fuel = u32(fuelGlobal);
   return [
-    ...[Op.i32Const, 0, Op.callIndirect, ...u32(hookType), ...u32(hookTable), Op.i64ExtendI32U, Op.globalSet, ...fuel],
+    ...[
+      Op.i32Const,
+      HookSlot.refuel,
+      Op.callIndirect,
+      ...u32(hookType),
+      ...u32(hookTable),
+      Op.i64ExtendI32U,
+      Op.globalSet,
+      ...fuel,
+    ],
     ...[Op.globalGet, ...fuel, Op.i64Const, 0, Op.i64LeS, Op.if, VOID, Op.unreachable, Op.end],
   ];
 }
@@ -169,7 +192,7 @@ class Appender {
   }
 
   global(encoded: Bytes): number {
-    return this.globals.push(encoded) - 1;
+    return this.module.borrowed.global + this.globals.push(encoded) - 1;
   }
 
   function(typeIndex: number, code: number[]): number {

@@ -15,7 +15,8 @@ const TRY_COST = 256;
 /** Indices of what `instrument` appends to the module. */
 export interface MeterIndices {
   fuelGlobal: number;
-  pagesGlobal: number;
+  /** The code that stands in for `memory.size`. */
+  memorySize: number[];
   refuelFunction: number;
   growFunction: number;
 }
@@ -157,7 +158,7 @@ class Meter {
         this.hasCalls = true;
         break;
       case Op.memorySize:
-        this.edits.push({ start, end, code: [Op.globalGet, ...u32(this.indices.pagesGlobal)] });
+        this.edits.push({ start, end, code: this.indices.memorySize });
         break;
       case Op.memoryGrow:
         this.edits.push({ start, end, code: [Op.call, ...u32(this.indices.growFunction)] });

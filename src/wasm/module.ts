@@ -57,7 +57,10 @@ export interface Table extends SizeLimits {
 /** The parts of a module that the sandbox checks or rewrites. */
 export interface WasmModule {
   types: FunctionType[];
+  /** Of functions. */
   imports: Import[];
+  /** How many of each other kind it imports, which only a part of a component may. */
+  borrowed: Record<Exclude<Export["kind"], "function">, number>;
   functions: { typeIndex: number; body: Uint8Array }[];
   tables: Table[];
   memory: SizeLimits | undefined;
@@ -68,18 +71,21 @@ export interface WasmModule {
   sections: Map<number, Uint8Array>;
 }
 
+export function isComponent(bytes: Uint8Array): boolean {
+  return PREAMBLE.slice(0, 4).every((byte, index) => bytes[index] === byte) && bytes[6] === 1;
+}
+
 /** Says what `bytes` are when they are not a core module. */
 export function checkPreamble(bytes: Uint8Array): void {
   const matching = PREAMBLE.findIndex((byte, index) => bytes[index] !== byte);
   if (matching < 0) return;
   if (bytes.length === 0) throw new WasmError("it is empty, not a WebAssembly module");
-  if (matching >= 4 && bytes[6] === 1) throw new WasmError("it is a component; build a core WebAssembly module");
   if (bytes[0] === 0x28) throw new WasmError("it is not a WebAssembly binary; compile the text format with wat2wasm");
   throw new WasmError("it is not a WebAssembly module; name the .wasm file that the compiler wrote");
 }
 
 /** Decodes a module that the engine has validated. */
-export function decodeModule(bytes: Uint8Array): WasmModule {
+export function decodeModule(bytes: Uint8Array, inComponent = false): WasmModule {
   const sections = readSections(bytes);
   const items = <T>(id: number, item: (reader: Reader) => T): T[] => {
     const content = sections.get(id);
@@ -88,21 +94,28 @@ export function decodeModule(bytes: Uint8Array): WasmModule {
 
   const types = items(Section.type, readFunctionType);
   const signatureOf = (typeIndex: number): string => (types[typeIndex] as FunctionType).signature;
-  const imports = items(Section.import, (reader) => {
-    const [module, name, kind] = [reader.name(), reader.name(), EXTERNAL_KINDS[reader.byte()]];
-    if (kind === "function") return { module, name, signature: signatureOf(reader.u32()) };
-    throw new WasmError(`it imports the ${kind} ${module}.${name}, but only functions can be imported; define it`);
-  });
+  const borrowed = { table: 0, memory: 0, global: 0, tag: 0 };
+  const imports = items(Section.import, (reader): Import[] => {
+    const [module, name, kind] = [reader.name(), reader.name(), EXTERNAL_KINDS[reader.byte()] as Export["kind"]];
+    if (kind === "function") return [{ module, name, signature: signatureOf(reader.u32()) }];
+    if (!inComponent) {
+      throw new WasmError(`it imports the ${kind} ${module}.${name}, but only functions can be imported; define it`);
+    }
+    borrowed[kind]++;
+    skipImportedType(reader, kind);
+    return [];
+  }).flat();
   const bodies = items(Section.code, (reader) => reader.take(reader.u32()));
   const typeIndices = items(Section.function, (reader) => reader.u32());
   const signatures = [...imports.map(({ signature }) => signature), ...typeIndices.map(signatureOf)];
   const memories = items(Section.memory, readLimits);
-  if (memories.length > 1) throw new WasmError("it has several memories; build it with one");
+  if (memories.length + borrowed.memory > 1) throw new WasmError("it has several memories; build it with one");
   const start = sections.get(Section.start);
 
   return {
     types,
     imports,
+    borrowed,
     functions: typeIndices.map((typeIndex, index) => ({ typeIndex, body: bodies[index] as Uint8Array })),
     tables: items(Section.table, readTable),
     memory: memories[0],
@@ -154,6 +167,13 @@ function readLimits(reader: Reader): SizeLimits {
   if (flags & 2) throw new WasmError("it has a shared memory, on which it could block; build it without threads");
   if (flags > 1) throw new WasmError("it has a 64-bit memory or table; build it for wasm32");
   return { min: reader.u32(), max: flags === 1 ? reader.u32() : undefined };
+}
+
+function skipImportedType(reader: Reader, kind: keyof WasmModule["borrowed"]): void {
+  if (kind === "table" || kind === "global") readType(reader);
+  if (kind === "table" || kind === "memory") readLimits(reader);
+  else reader.byte();
+  if (kind === "tag") reader.u32();
 }
 
 function skipExpression(reader: Reader): void {

@@ -2,7 +2,8 @@ import { afterAll, expect } from "bun:test";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { chromium } from "playwright-core";
-import { serveHttp } from "../support/http.ts";
+import { httpWasm, tagger } from "../support/filters.ts";
+import { mirror, serveHttp } from "../support/http.ts";
 import { workbench } from "../support/node.ts";
 import { probe, probeAt } from "../support/probe.ts";
 import { testWith } from "../support/tools.ts";
@@ -26,13 +27,13 @@ const browser =
 afterAll(() => browser?.close());
 
 /** A signed-in page at a view. Its `faults` are script errors, blocked content and requests to anywhere else. */
-async function visit(view, options = {}) {
+async function visit(view, options = {}, { admin, folder } = node) {
   const page = await (await browser.newContext(options)).newPage();
   const faults = [];
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (message) => /Content Security Policy/.test(message.text()) && faults.push(message.text()));
-  page.on("request", (request) => request.url().startsWith(node.admin) || faults.push(request.url()));
-  await page.goto((await bench.command(node.folder, ["dashboard", "--no-open"])).stdout.trim());
+  page.on("request", (request) => request.url().startsWith(admin) || faults.push(request.url()));
+  await page.goto((await bench.command(folder, ["dashboard", "--no-open"])).stdout.trim());
   await page.getByRole("link", { name: view }).click();
   const press = (name) => page.getByRole("button", { name, exact: true }).click();
   const finish = async () => {
@@ -144,6 +145,32 @@ test("the stores can be browsed and edited, and a value stays text", async () =>
   await press("Delete");
   await press("Confirm");
   await until(async () => (await guest.one("plasma_get", "visits")) === null);
+  await finish();
+});
+
+test("a request is tried, and each stop shows its changes and its log as text", async () => {
+  const origin = await serveHttp(mirror);
+  const filters = [{ module: "tag.wasm" }, { module: "logger.wasm" }];
+  const logger = httpWasm({
+    request: "(call $log #0 #4096 (call $get_config BUFFER))",
+    response: "(call $set_status_code #202)",
+  });
+  const sites = [
+    { domains: ["try.test"], origin: origin.url, filters: [filters[0], { ...filters[1], config: HOSTILE }] },
+  ];
+  const own = await bench.start({ sites }, { "tag.wasm": tagger("blue"), "logger.wasm": logger });
+  const { page, press, sees, finish } = await visit("Try a request", {}, own);
+  const stop = (name) => page.getByRole("region", { name }).textContent();
+  await page.getByLabel("Method").selectOption("POST");
+  await page.getByLabel("Headers").fill("no colon");
+  await press("Send");
+  await sees("Write each header as");
+  await page.getByLabel("Headers").fill("X-Mine: 1");
+  await page.getByLabel("Body").fill("order");
+  await press("Send");
+  expect(await stop("filter tag")).toContain("+ x-tag: blue");
+  expect(await stop("filter logger")).toMatch(/ms.*- 200\+ 202.*<img src=x/);
+  expect(await stop("Response")).toMatch(/"x-mine":"1".*"body":"order"/);
   await finish();
 });
 

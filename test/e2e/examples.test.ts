@@ -1,26 +1,16 @@
 import { expect, test } from "bun:test";
-import { spawnSync } from "node:child_process";
 import { createHash, createHmac } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse } from "yaml";
 import { compileAssemblyScript, EXAMPLES, examplePath } from "../../scripts/examples.ts";
 import { openSocket, request } from "../support/http.ts";
-import { copyBinaryTo, launcher, nodeYaml, ROOT, TARGET, workbench } from "../support/node.ts";
+import { isolatedCommand, nodeYaml, ROOT, TARGET, workbench } from "../support/node.ts";
 import { repeat } from "../support/wait.ts";
 
 const bench = workbench();
 const { sites } = parse(readFileSync(join(ROOT, "examples/node.yaml"), "utf8"));
 const modules = Object.fromEntries(EXAMPLES.map((name) => [`build/${name}.wasm`, readFileSync(examplePath(name))]));
-
-/** The binary runs from a copy, in a mount namespace where an empty folder hides the checkout. */
-function isolatedCommand(folder) {
-  if (TARGET !== "binary") return launcher();
-  const hide = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', ROOT];
-  if (spawnSync(hide[0], [...hide.slice(1), "true"]).status === 0) return [...hide, copyBinaryTo(folder)];
-  console.warn("This machine allows no mount namespace, so the checkout stays within the binary's reach.");
-  return [copyBinaryTo(folder)];
-}
 
 // Neither of the last two files may affect the binary.
 const traps = TARGET === "binary" ? { "bunfig.toml": 'preload = ["./missing.js"]', ".env": "EDGED_CONFIG=none" } : {};
@@ -117,4 +107,13 @@ test("the two filters guard and time the hello flare", async () => {
   const { status, headers } = await node.request("/filtered", { headers: { "x-api-key": "only-an-example" } });
   expect([status, headers["x-admitted-by"]]).toEqual([200, "proxy-wasm-filter"]);
   expect(headers["server-timing"]).toMatch(/^hello;dur=\d+$/);
+});
+
+test("every example ships a scenario that passes", async () => {
+  const { code, stdout, stderr } = await bench.command(folder, ["test", join(ROOT, "examples")]);
+  expect([code, stderr, stdout.match(/^(?!pass).+/gm)]).toEqual([
+    0,
+    `${EXAMPLES.length} of ${EXAMPLES.length} passed\n`,
+    null,
+  ]);
 });

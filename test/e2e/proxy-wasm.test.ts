@@ -1,7 +1,7 @@
 import { describe, expect, test } from "bun:test";
 import { once } from "node:events";
 import { encodePairs } from "../../src/abi/proxy-wasm/pairs.ts";
-import { buildGuest } from "../support/filters.ts";
+import { buildFastEdgeGuest, buildGuest } from "../support/filters.ts";
 import { connect, freePort, mirror, open, openSocket, rawExchange, serveHttp } from "../support/http.ts";
 import { nodeYaml, workbench } from "../support/node.ts";
 import { startRedis, testWith } from "../support/tools.ts";
@@ -546,8 +546,7 @@ describe("dialects and versions", () => {
   });
 
   test("a guest of FastEdge's SDK is recognised, called again after its call, and gets a context for each hook", async () => {
-    const shim = "node_modules/@assemblyscript/wasi-shim/asconfig.json";
-    const module = await buildGuest("fastedge", "--config", shim, "--use", "abort=abort_proc_exit");
+    const module = await buildFastEdgeGuest("fastedge");
     const lookup = await serveHttp(({ url }, outgoing) => outgoing.end(url));
     const own = await start(
       [{ module: "sdk.wasm", dialect: undefined, allowed_secrets: ["token"], env: { REGION: "north" } }],

@@ -20,6 +20,11 @@ export async function buildGuest(name, ...options) {
   }
 }
 
+export function buildFastEdgeGuest(name) {
+  const shim = "node_modules/@assemblyscript/wasi-shim/asconfig.json";
+  return buildGuest(name, "--config", shim, "--use", "abort=abort_proc_exit");
+}
+
 const HTTP_WASM = {
   enable_features: [1, "i32"],
   get_config: [2, "i32"],

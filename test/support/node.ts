@@ -1,5 +1,5 @@
 import { afterAll } from "bun:test";
-import { spawn } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
 import { copyFileSync, linkSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
@@ -29,6 +29,15 @@ export function copyBinaryTo(folder) {
     copyFileSync(LAUNCHERS.binary[0], copy);
   }
   return copy;
+}
+
+/** The binary runs from a copy, in a mount namespace where an empty folder hides the checkout. */
+export function isolatedCommand(folder) {
+  if (TARGET !== "binary") return launcher();
+  const hide = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', ROOT];
+  if (spawnSync(hide[0], [...hide.slice(1), "true"]).status === 0) return [...hide, copyBinaryTo(folder)];
+  console.warn("This machine allows no mount namespace, so the checkout stays within the binary's reach.");
+  return [copyBinaryTo(folder)];
 }
 
 /** Fills in ports that the system chooses, so that no test can collide with anything. */

@@ -2,6 +2,7 @@
 import type { Reach } from "../../capabilities/address-guard.ts";
 import type { EdgeErrorCode } from "../../http/edge-error.ts";
 import type { HeaderList } from "../../http/headers.ts";
+import type { HookRun } from "../../http/journey.ts";
 import type { Connection } from "../../http/message.ts";
 
 export type Side = "request" | "response";
@@ -20,6 +21,8 @@ export interface RequestInfo extends Connection {
   origin: string | undefined;
   properties: Map<string, Uint8Array> | undefined;
   metadata: Record<string, unknown> | undefined;
+  /** Each callback is to be reported. */
+  observed: boolean;
 }
 
 export interface HeadInput {
@@ -58,6 +61,7 @@ export type Output =
   | Release
   /** The guest has the request, and nothing to say yet. */
   | { kind: "started" }
+  | { kind: "hook"; run: HookRun }
   | { kind: "pull"; side: Side }
   | { kind: "reply"; head: Head; body: Uint8Array }
   | { kind: "fail"; error: EdgeErrorCode; cause: string };

@@ -1,5 +1,4 @@
-import type { WasmModule } from "../../wasm/module.ts";
-import { checkSignatures, type FlareAbi, type ImportGroup, isExported } from "../abi.ts";
+import { checkSignatures, type FlareAbi, type ImportGroup, isExported, type Surface } from "../abi.ts";
 import { COMMON_GROUPS } from "../common/groups.ts";
 import type { FlaronCall } from "./call.ts";
 
@@ -115,7 +114,7 @@ const FUNCTION_EXPORTS = new Map([
   ["_initialize", ["()"]],
 ]);
 
-function checkExports(module: WasmModule): string[] {
+function checkExports(module: Surface): string[] {
   const problems = checkSignatures(module, FUNCTION_EXPORTS);
   if (!isExported(module, "alloc")) problems.push("it does not export alloc(i32) -> i32; export the SDK's allocator");
   if (!isExported(module, "handle_request") && !isExported(module, "ws_message")) {
@@ -134,6 +133,8 @@ export const flaron: FlareAbi<FlaronCall> = {
     module.imports.some((entry) => entry.module.startsWith("flaron/")) ||
     ["handle_request", "ws_message"].some((name) => isExported(module, name)),
   checkExports,
+  body: "granted",
+  needs: [],
   handlers: (module) => ({ http: isExported(module, "handle_request"), websocket: isExported(module, "ws_message") }),
   start: async (blueprint, guest) => (await import("./program.ts")).flaronProgram(blueprint, guest),
 };

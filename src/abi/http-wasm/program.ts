@@ -2,6 +2,7 @@ import { setImmediate } from "node:timers";
 import { SandboxPool } from "../../sandbox/pool.ts";
 import { type Blueprint, Sandbox } from "../../sandbox/sandbox.ts";
 import type { RequestInfo } from "../filter/events.ts";
+import { beginHookReport } from "../filter/hook-report.ts";
 import { type Emit, type FilterGuest, type FilterProgram, type FilterStream, failureOf } from "../filter/program.ts";
 import { Exchange } from "./exchange.ts";
 
@@ -28,7 +29,7 @@ export class HttpWasmProgram implements FilterProgram {
     const exchange = new Exchange(this.guest, info, emit);
     /** Gives the second parameter of `handle_response`. */
     const answer = Promise.withResolvers<number>();
-    const begin = (): void => void this.serve(exchange, answer.promise);
+    const begin = (): void => void this.serve(exchange, answer.promise, info.observed);
     const end = (): void => {
       this.waiting.delete(begin);
       exchange.closed = true;
@@ -69,7 +70,7 @@ export class HttpWasmProgram implements FilterProgram {
   }
 
   /** An instance that fails is dropped. */
-  private async serve(exchange: Exchange, answer: Promise<number>): Promise<void> {
+  private async serve(exchange: Exchange, answer: Promise<number>, observed: boolean): Promise<void> {
     const { emit, request, response } = exchange;
     this.busy++;
     // A turn of its own: a guest is not charged for others, and a run of failures does not nest.
@@ -77,7 +78,12 @@ export class HttpWasmProgram implements FilterProgram {
     emit({ kind: "started" });
     try {
       const instance = this.pool.acquire();
-      const run = (name: string, ...values: number[]): unknown => instance.run(name, exchange, () => undefined, values);
+      const run = async (name: string, ...values: number[]): Promise<unknown> => {
+        const report = observed ? beginHookReport(name, exchange, exchange) : undefined;
+        const returned = await instance.run(name, exchange, () => undefined, values);
+        if (report) emit(report(typeof returned === "bigint" ? BigInt.asUintN(32, returned) : returned));
+        return returned;
+      };
       const result = (await run("handle_request")) as bigint;
       exchange.flushOutput();
       if (BigInt.asUintN(32, result) === 0n) {

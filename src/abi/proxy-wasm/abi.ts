@@ -1,5 +1,4 @@
-import type { WasmModule } from "../../wasm/module.ts";
-import { checkSignatures, type ImportGroup, isExported, type Need } from "../abi.ts";
+import { checkSignatures, type ImportGroup, isExported, type Need, type Surface } from "../abi.ts";
 import { COMMON_GROUPS } from "../common/groups.ts";
 import type { FilterAbi } from "../filter/program.ts";
 import { FASTEDGE_IMPORTS, UNIMPLEMENTED } from "./constants.ts";
@@ -62,6 +61,14 @@ const GROUPS: Omit<Group, "module">[] = [
     },
   },
   {
+    load: () => import("./imports/key-value.ts"),
+    functions: {
+      ...calls({ proxy_kv_store_open: 3, proxy_kv_store_get: 5, proxy_kv_store_scan: 5 }, "kv"),
+      ...calls({ proxy_kv_store_zscan: 7, proxy_kv_store_bf_exists: 6 }, "kv"),
+      proxy_kv_store_zrange_by_score: ["(i32, i32, i32, f64, f64, i32, i32) -> i32", "kv"],
+    },
+  },
+  {
     load: () => import("./imports/fastedge.ts"),
     functions: {
       ...calls(FASTEDGE_IMPORTS, "secrets"),
@@ -71,7 +78,7 @@ const GROUPS: Omit<Group, "module">[] = [
   },
 ];
 
-function checkExports(module: WasmModule): string[] {
+function checkExports(module: Surface): string[] {
   const problems = checkSignatures(module, new Map(ALLOCATORS.map((name) => [name, [signature(1)]])));
   if (!ALLOCATORS.some((name) => isExported(module, name))) {
     problems.push(`it exports neither ${ALLOCATORS.join(" nor ")}; export the SDK's allocator`);

@@ -14,5 +14,7 @@ export function detectDialect(symbols: ReadonlySet<string>): Dialect {
   if (symbols.has("proxy_abi_version_0_2_100")) return "higress";
   // Envoy guests that call out from a tick never resume either, but they log through the host, and FastEdge's do not.
   const actsLikeFastEdge = neverResumes(symbols) && !symbols.has("proxy_log");
-  return actsLikeFastEdge || Object.keys(FASTEDGE_IMPORTS).some((name) => symbols.has(name)) ? "fastedge" : "envoy";
+  return actsLikeFastEdge || [...Object.keys(FASTEDGE_IMPORTS), "proxy_kv_store_open"].some((name) => symbols.has(name))
+    ? "fastedge"
+    : "envoy";
 }

@@ -1,6 +1,7 @@
 import type { EdgeError } from "../../http/edge-error.ts";
 import { getHeader } from "../../http/headers.ts";
 import type { DataInput, HeadInput, Output, Release, RequestInfo } from "../filter/events.ts";
+import { beginHookReport } from "../filter/hook-report.ts";
 import { type Emit, type FilterStream, failureOf } from "../filter/program.ts";
 import { DataAction, HeaderAction, ROOT_CONTEXT } from "./constants.ts";
 import { Flow, type Phase } from "./flow.ts";
@@ -197,7 +198,9 @@ export class Stream implements Context, FilterStream {
     }
     this.lastHook = name;
     this.hook = hook;
+    const report = this.info.observed ? beginHookReport(name, this, this.call) : undefined;
     const action = this.vm.run(name, this, this.id, size, Number(hook.flow.ended));
+    if (report) this.emit(report(action));
     this.hook = undefined;
     return action ?? HeaderAction.continue;
   }

@@ -1,8 +1,9 @@
 import type { Edit } from "../../catalog/editor.ts";
-import type { Deployment } from "../../catalog/records.ts";
+import type { Deployment, SealedSecret } from "../../catalog/records.ts";
 import { configuredSite, siteNameOf } from "../../catalog/sites.ts";
 import { canonicalDomain } from "../../config/load.ts";
 import { MAX_MEMORY_MB } from "../../config/schema.ts";
+import { parseVersionName, versionName } from "../../config/secret-versions.ts";
 import { MAX_SECRET_BYTES } from "../../config/secrets.ts";
 import { NotFoundError, UsageError } from "../../errors.ts";
 import { MAX_MODULE_BYTES, prepareModule } from "../../guest/module.ts";
@@ -23,7 +24,12 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
   return {
     async uploadModule(_, upload) {
       const bytes = await upload(MAX_MODULE_BYTES, "the module");
-      const { abi, needs } = await prepareModule(bytes, MAX_MEMORY_MB, "the module");
+      const { abi, needs } = await prepareModule(
+        bytes,
+        MAX_MEMORY_MB,
+        "the module",
+        deployments.base.modules.components,
+      );
       return { sha256: await modules.add(bytes), abi, needs: [...needs] };
     },
 
@@ -83,13 +89,17 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
 export function secretHandlers({ deployments }: AdminServices): Handlers<"secrets" | "setSecret" | "deleteSecret"> {
   const inFile = (domain: string): string[] =>
     Object.keys(configuredSite(deployments.base.config.sites, domain)?.secrets ?? {});
+  function deployedTo(domain: string): SealedSecret[] {
+    const site = deployments.editor.siteName(domain);
+    return [...deployments.catalog.secrets.values()].filter(
+      (secret) => siteNameOf(deployments.base.config.sites, secret.domain) === site,
+    );
+  }
+
   return {
     secrets(input) {
       const domain = canonicalDomain(input.domain);
-      const site = deployments.editor.siteName(domain);
-      const deployed = [...deployments.catalog.secrets.values()].filter(
-        (secret) => siteNameOf(deployments.base.config.sites, secret.domain) === site,
-      );
+      const deployed = deployedTo(domain);
       return [
         ...inFile(domain).map((name) => ({ name, source: "file" as const, changed: null })),
         ...deployed.map(({ name, changed }) => ({ name, source: "deployed" as const, changed: isoTime(changed) })),
@@ -97,16 +107,25 @@ export function secretHandlers({ deployments }: AdminServices): Handlers<"secret
     },
 
     async setSecret(input, upload) {
-      const target = { domain: canonicalDomain(input.domain), name: input.name };
+      const target = {
+        domain: canonicalDomain(input.domain),
+        name: versionName(input.name, Number(input.effective_at)),
+      };
       const value = await upload(MAX_SECRET_BYTES, "the secret");
       if (value.length === 0) throw new UsageError("the secret is empty");
       await deployments.edit((editor) => editor.setSecret(target, value, deployments.services.keyring));
-      const isShadowed = inFile(target.domain).includes(target.name);
-      return { notes: isShadowed ? [`node.yaml has a secret named ${target.name} on this site, and wins`] : [] };
+      const isShadowed = inFile(target.domain).includes(input.name);
+      return { notes: isShadowed ? [`node.yaml has a secret named ${input.name} on this site, and wins`] : [] };
     },
 
-    async deleteSecret({ domain, name }) {
-      await deployments.edit((editor) => editor.deleteSecret({ domain: canonicalDomain(domain), name }));
+    async deleteSecret({ name, effective_at, ...input }) {
+      const domain = canonicalDomain(input.domain);
+      const versions = deployedTo(domain)
+        .map((secret) => secret.name)
+        .filter((text) => parseVersionName(text).name === name);
+      const chosen =
+        effective_at === undefined && versions.length > 0 ? versions : [versionName(name, Number(effective_at))];
+      for (const version of chosen) await deployments.edit((editor) => editor.deleteSecret({ domain, name: version }));
       return {};
     },
   };

@@ -27,15 +27,13 @@ function checkKey(key: string): void {
   throw new UsageError("a key is 1 to 256 letters, digits or : . _ - and does not start with __flaron: or __sys:");
 }
 
-export function storeHandlers({
-  stores,
-  deployments,
-  plan,
-}: AdminServices): Handlers<"keys" | "getValue" | "setValue" | "deleteValue"> {
-  function siteOf(domain: string): SiteConfig {
-    const name = deployments.editor.siteName(canonicalDomain(domain));
-    return plan().config.sites.find((site) => site.name === name) ?? blankSite(name);
-  }
+export function siteOf({ deployments, plan }: AdminServices, domain: string): SiteConfig {
+  const name = deployments.editor.siteName(canonicalDomain(domain));
+  return plan().config.sites.find((site) => site.name === name) ?? blankSite(name);
+}
+
+export function storeHandlers(services: AdminServices): Handlers<"keys" | "getValue" | "setValue" | "deleteValue"> {
+  const { stores } = services;
 
   async function write(
     store: StoreName,
@@ -53,7 +51,7 @@ export function storeHandlers({
 
   return {
     async keys({ store, domain, prefix, from, limit }) {
-      const site = siteOf(domain);
+      const site = siteOf(services, domain);
       const range = {
         store,
         site: site.name,
@@ -70,7 +68,7 @@ export function storeHandlers({
 
     async getValue({ store, domain, key }) {
       checkKey(key);
-      const { name } = siteOf(domain);
+      const { name } = siteOf(services, domain);
       const found = await stores.call<StoredValue | undefined>((server) => server.get(store, name, key));
       if (!found) throw new NotFoundError(`${store} has no key ${key} on ${name}`);
       return entryOf(found);
@@ -79,7 +77,7 @@ export function storeHandlers({
     async setValue({ store, domain, key, ttl }, upload) {
       checkKey(key);
       if (store === "plasma" && Number(ttl) > 0) throw new UsageError("only spark keys can have a TTL");
-      const site = siteOf(domain);
+      const site = siteOf(services, domain);
       const value = await upload(site[store].max_value_bytes, `the value (${store}.max_value_bytes)`);
       const fits = await stores.call<boolean>((server) =>
         server.fits(store, site.name, key, value.length, site[store].quota_bytes),
@@ -90,7 +88,7 @@ export function storeHandlers({
 
     deleteValue({ store, domain, key }) {
       checkKey(key);
-      return write(store, siteOf(domain).name, key, null);
+      return write(store, siteOf(services, domain).name, key, null);
     },
   };
 }

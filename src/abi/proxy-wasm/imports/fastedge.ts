@@ -9,9 +9,8 @@ function secret(host: Host, key: number, size: number, pointerOut: number, lengt
   return give(host, host.call.secret(headText(host, key, size)), pointerOut, lengthOut);
 }
 
-/** A secret has one version, which is in effect at any time. */
-function secretAt(host: Host, key: number, size: number, _at: number, pointerOut: number, lengthOut: number): number {
-  return secret(host, key, size, pointerOut, lengthOut);
+function secretAt(host: Host, key: number, size: number, at: number, pointerOut: number, lengthOut: number): number {
+  return give(host, host.call.secret(headText(host, key, size), at >>> 0), pointerOut, lengthOut);
 }
 
 export const imports: HostModule<VmCall> = {

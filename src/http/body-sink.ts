@@ -1,8 +1,8 @@
 import { Readable } from "node:stream";
 import { concat } from "../bytes.ts";
-import type { Body } from "../http/message.ts";
+import type { Body } from "./message.ts";
 
-/** Gathers what a filter lets go. It becomes a whole body if it ends before it is opened, and else a stream. */
+/** Gathers what a guest lets go. It becomes a whole body if it ends before it is opened, and else a stream. */
 export class BodySink {
   /** Bytes written so far. */
   length = 0;

@@ -1,0 +1,35 @@
+/** A site's secrets are one map. A dated version is under `name@seconds`, and the undated one is in effect from 0. */
+
+export function versionName(name: string, effectiveAt: number | undefined): string {
+  return effectiveAt ? `${name}@${effectiveAt}` : name;
+}
+
+export function parseVersionName(text: string): { name: string; effectiveAt: number } {
+  const [name = "", seconds = 0] = text.split("@");
+  return { name, effectiveAt: Number(seconds) };
+}
+
+/** Of each map, made when it is first read: the versions by name, newest first. */
+const indices = new WeakMap<object, Map<string, { effectiveAt: number; value: Uint8Array }[]>>();
+
+/** The newest version that is in effect at a time, or now. */
+export function secretAt(
+  secrets: ReadonlyMap<string, Uint8Array>,
+  name: string,
+  atSeconds: number = Date.now() / 1000,
+): Uint8Array | undefined {
+  if (!indices.has(secrets)) {
+    const versions = Array.from(secrets, ([text, value]) => ({ ...parseVersionName(text), value }));
+    indices.set(
+      secrets,
+      Map.groupBy(
+        versions.sort((a, b) => b.effectiveAt - a.effectiveAt),
+        (version) => version.name,
+      ),
+    );
+  }
+  return indices
+    .get(secrets)
+    ?.get(name)
+    ?.find(({ effectiveAt }) => effectiveAt <= atSeconds)?.value;
+}

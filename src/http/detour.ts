@@ -1,0 +1,33 @@
+/** How `edged test` brings a node's outbound requests to its mocks. Workers learn of it through the environment. */
+import process from "node:process";
+import { getHeader, type HeaderList } from "./headers.ts";
+
+const VARIABLE = "EDGED_TEST_DETOUR";
+export const BUILT_IN_ORIGIN = "http://fastedge-builtin.debug";
+/** Tells the mock server where a request was meant to go. */
+export const TARGET_HEADER = "x-edged-target";
+
+export interface Detour {
+  /** Of the mock server, on loopback. */
+  port: number;
+  /** Which requests it takes, besides those to the built-in origin. */
+  takes: "all" | "proxied" | "none";
+}
+
+export function setDetour(detour: Detour | undefined): void {
+  if (detour) process.env[VARIABLE] = JSON.stringify(detour);
+  else delete process.env[VARIABLE];
+}
+
+export function currentDetour(): Detour | undefined {
+  const text = process.env[VARIABLE];
+  return text ? JSON.parse(text) : undefined;
+}
+
+export function isProxied(headers: HeaderList): boolean {
+  return getHeader(headers, "cdn-loop") !== undefined;
+}
+
+export function takesDetour({ takes }: Detour, url: URL, headers: HeaderList): boolean {
+  return takes === "all" || url.origin === BUILT_IN_ORIGIN || (takes === "proxied" && isProxied(headers));
+}
