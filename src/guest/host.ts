@@ -100,7 +100,7 @@ export class GuestHost {
     this.outgoing().stopped = true;
   }
 
-  /** Returns a promise to wait for if the job is over but for its promise, which frees its instance for the next. */
+  /** Returns what to wait for until the job waits for something or is over, which frees its instance for the next. */
   private start({ id, event }: Job): Promise<unknown> | undefined {
     const isExpired = (): boolean => id <= (this.expired[0] as number);
     if (this.program instanceof EdgeError) return void this.fail(id, this.program);
@@ -111,11 +111,13 @@ export class GuestHost {
       this.reply({ id, signal }, execution.call),
     );
     const { call, run } = execution;
+    let yieldTurn: (() => void) | undefined;
     let suspended = false;
     let outcome: Outcome | Promise<Outcome>;
     try {
       outcome = run(() => {
         suspended = true;
+        yieldTurn?.();
       });
     } catch (error) {
       return void this.fail(id, error, call);
@@ -134,7 +136,12 @@ export class GuestHost {
         this.streaming.delete(id);
         if (this.queue.length > 0) void this.pump();
       });
-    return suspended ? undefined : finished;
+    if (suspended) return undefined;
+    // An import that can block passes through a promise even when it has nothing to wait for.
+    return new Promise<void>((resolve) => {
+      yieldTurn = resolve;
+      void finished.then(resolve);
+    });
   }
 
   private warmUp(id: number, program: Program): void {

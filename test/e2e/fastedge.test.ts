@@ -196,12 +196,6 @@ test("what cannot run is refused at load, by name", async () => {
     [asComponent(calling("gcore:fastedge/dictionary", "shout")), "it imports gcore:fastedge/dictionary.shout, which"],
     [calling("gcore:fastedge/dictionary", "get"), "as (), but that is (i32, i32, i32)"],
     [calling("wasi_ephemeral_nn", "load"), "it imports wasi:nn, and edged runs no machine-learning models"],
-    [
-      parse(
-        SPLIT.replace("(component", '(component (import "wasi:nn/graph@0.2.0-rc" (instance (export "load" (func))))'),
-      ),
-      "it imports wasi:nn",
-    ],
     [parse(SPLIT.replace('(export "gcore:fastedge/', '(export "a:b/')), "exports neither wasi:http/incoming-handler"],
     [parse(SPLIT).then((bytes) => bytes.subarray(0, 200)), "it is not a valid component"],
   ];

@@ -11,10 +11,11 @@ import { repeat, settled, until } from "../support/wait.ts";
 const bench = workbench();
 const upstream = { written: 0, closed: 0 };
 const origin = await serveHttp(async (incoming, outgoing) => {
-  if (incoming.url !== "/flood") return void incoming.pipe(outgoing.setHeader("x-method", incoming.method));
+  if (incoming.url !== "/flood")
+    return void outgoing.setHeader("x-method", incoming.method).end(Buffer.concat(await incoming.toArray()));
   outgoing.on("close", () => upstream.closed++);
   for (const chunk = Buffer.alloc(1 << 16); !outgoing.destroyed; upstream.written += chunk.length) {
-    await new Promise((resolve) => outgoing.write(chunk, resolve));
+    await new Promise((resolve) => outgoing.write(chunk, () => setImmediate(resolve)));
   }
 });
 const closedPort = `http://127.0.0.1:${await freePort()}`;
@@ -81,6 +82,14 @@ test("bodies stream through it and its fetches, past the limits on whole ones", 
   expect(`${await once(incoming, "data")}`).toBe("first");
   outgoing.end("second");
   expect((await incoming.toArray()).join("")).toBe("second");
+});
+
+test("a guest that waits lets the next one run", async () => {
+  const outgoing = open(node.url, "/count", { method: "POST" });
+  outgoing.write("slow");
+  await node.logged("serving /count", node.logs.length);
+  expect((await node.request("/hello")).status).toBe(200);
+  expect((await once(outgoing.end(), "response"))[0].resume().statusCode).toBe(200);
 });
 
 test("fetches keep to the grants", async () => {

@@ -21,7 +21,7 @@ function show<Members>(members: Members): string {
 function report(store: KvStore): string {
   const value = store.get("a");
   const reads = [
-    value ? String.UTF8.decode(value) : "none",
+    value && value.byteLength > 0 ? String.UTF8.decode(value) : "none",
     store.scan("*").join(","),
     show(store.zrangeByScore("z", -1, 2)),
   ];
