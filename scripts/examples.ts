@@ -10,9 +10,22 @@ export function examplePath(name: string): string {
   return join(folder, "build", `${name}.wasm`);
 }
 
-export async function compileAssemblyScript(source: string, output: string, runtime = "stub"): Promise<void> {
+export async function compileAssemblyScript(
+  source: string,
+  output: string,
+  runtime = "stub",
+  ...options: string[]
+): Promise<void> {
   const asc = await import("assemblyscript/asc");
-  const { error, stderr } = await asc.main([source, "--outFile", output, "--runtime", runtime, "--optimize"]);
+  const { error, stderr } = await asc.main([
+    source,
+    "--outFile",
+    output,
+    "--runtime",
+    runtime,
+    "--optimize",
+    ...options,
+  ]);
   if (error) throw new Error(`cannot compile ${source}\n${stderr.toString()}`);
 }
 

@@ -10,3 +10,5 @@ for target in binary bun deno; do
   echo "End-to-end suite against: $target"
   EDGED_TARGET=$target bun test --timeout 120000 --parallel=3 test/e2e
 done
+echo "The listeners' suites with listen.threads"
+EDGED_THREADS=2 EDGED_TARGET=binary bun test --timeout 120000 --parallel=3 e2e/gateway e2e/proxy.test e2e/websocket e2e/tls

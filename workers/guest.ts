@@ -5,3 +5,10 @@ self.onmessage = ({ data: setup }: MessageEvent<Setup>) => {
   const host = new GuestHost(setup, (report) => self.postMessage(report));
   self.onmessage = ({ data: commands }: MessageEvent<Command[]>) => host.receive(commands);
 };
+
+// What nearly every flare needs is loaded while this Worker is a spare.
+void Promise.all([
+  import("../src/abi/flaron/program.ts"),
+  import("../src/abi/flaron/http.ts"),
+  import("../src/abi/common/assemblyscript.ts"),
+]);

@@ -1,7 +1,7 @@
 /** Starts and measures the processes of a benchmark. Everything listens on loopback. */
 import { type ChildProcess, execFile, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
@@ -45,6 +45,8 @@ export async function waitFor(what: string, isDone: () => Promise<unknown>, inte
 }
 
 export class Server implements AsyncDisposable {
+  /** From its start to its first response. */
+  startMs = 0;
   private readonly exited: Promise<unknown>;
 
   private constructor(
@@ -58,17 +60,25 @@ export class Server implements AsyncDisposable {
 
   /** Settles once `port` answers HTTP. */
   static async start([program, ...rest]: [string, ...string[]], folder: string, port: number): Promise<Server> {
+    const startedAt = performance.now();
     const child = spawn(program, rest, { cwd: folder, stdio: ["ignore", "ignore", "inherit"] });
     const server = new Server(child, `http://127.0.0.1:${port}`, folder);
-    await waitFor(program, async () => (await fetch(server.url)).arrayBuffer());
+    await waitFor(program, async () => (await fetch(server.url)).arrayBuffer(), 1);
+    server.startMs = performance.now() - startedAt;
     return server;
   }
 
   /** `dist/edged` in its default configuration but for `config`. */
-  static async edged(config: object, files: Record<string, Uint8Array> = {}): Promise<Server> {
+  static async edged(
+    config: { listen?: object; [key: string]: unknown },
+    files: Record<string, Uint8Array> = {},
+  ): Promise<Server> {
     const port = await freePort();
-    const addresses = { listen: { http: `127.0.0.1:${port}` }, admin: { listen: `127.0.0.1:${await freePort()}` } };
-    const folder = folderWith({ ...files, "node.yaml": stringify({ ...addresses, ...config }) });
+    const addresses = {
+      listen: { ...config.listen, http: `127.0.0.1:${port}` },
+      admin: { listen: `127.0.0.1:${await freePort()}` },
+    };
+    const folder = folderWith({ ...files, "node.yaml": stringify({ ...config, ...addresses }) });
     return Server.start([EDGED, "run"], folder, port);
   }
 
@@ -90,6 +100,20 @@ export class Server implements AsyncDisposable {
   cpuMs(): number {
     const fields = readFileSync(`/proc/${this.child.pid}/stat`, "utf8").split(") ")[1]?.split(" ") ?? [];
     return (Number(fields[11]) + Number(fields[12])) * CLOCK_TICK_MS;
+  }
+
+  /** The time that each thread has run so far, by its ID. The first thread has that of the process. */
+  threadCpuUs(): Map<number, number> {
+    const tasks = `/proc/${this.pid}/task`;
+    return new Map(
+      readdirSync(tasks).flatMap((id) => {
+        try {
+          return [[Number(id), Number.parseInt(readFileSync(`${tasks}/${id}/schedstat`, "utf8"), 10) / 1000] as const];
+        } catch {
+          return []; // The thread has just ended.
+        }
+      }),
+    );
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

@@ -1,73 +1,102 @@
-/** The hello flare beside workerd running the same module, and beside bare Bun.serve. */
-import { readFileSync } from "node:fs";
+/** Flares over HTTP: beside workerd and bare Bun.serve, and beside the hello flare. */
 import { join } from "node:path";
-import { examplePath } from "../examples.ts";
-import { ensure, folderWith, freePort, median, ROOT, type Row, Server } from "./harness.ts";
-import { type Load, wrk } from "./wrk.ts";
+import { compileAssemblyScript, examplePath } from "../examples.ts";
+import { ensure, folderWith, ROOT, type Row, Server } from "./harness.ts";
+import { bareBun, durableObject, unmetered, workerd } from "./peers.ts";
+import { type Contender, flareOnEdged, helloOnEdged, helloSite, isHello, race } from "./race.ts";
+import { atMost, cpuRow, versus } from "./targets.ts";
 
-const ROUNDS = 5;
-const WARM_UP_SECONDS = 2;
-const SECONDS = 5;
+const ROUTES = 10_000;
+const FILL_KEYS = 10_000;
 
-function edged(): Promise<Server> {
-  const flares = { hello: { module: examplePath("hello") } };
-  return Server.edged({ sites: [{ domains: ["*"], flares, routes: [{ path: "/*", flare: "hello" }] }] });
+async function build(source: string, ...options: string[]): Promise<string> {
+  const output = join(folderWith({}), "flare.wasm");
+  await compileAssemblyScript(join(ROOT, source), output, "stub", ...options);
+  return output;
 }
 
-async function workerd(): Promise<Server> {
-  const port = await freePort();
-  const folder = folderWith({
-    "shim.js": readFileSync(join(import.meta.dirname, "workerd-shim.js")),
-    "flare.wasm": readFileSync(examplePath("hello")),
-    "config.capnp": `using Workerd = import "/workerd/workerd.capnp";
-      const config :Workerd.Config = (
-        services = [(name = "main", worker = (compatibilityDate = "2026-01-01", modules = [
-          (name = "shim.js", esModule = embed "shim.js"), (name = "flare.wasm", wasm = embed "flare.wasm")]))],
-        sockets = [(name = "http", address = "127.0.0.1:${port}", http = (), service = "main")]);`,
-  });
-  const platform = process.arch === "arm64" ? "linux-arm64" : "linux-64";
-  const program = join(ROOT, `node_modules/@cloudflare/workerd-${platform}/bin/workerd`);
-  return Server.start([program, "serve", "config.capnp"], folder, port);
+function counter(start: () => Promise<Server>): Contender {
+  let last = 0;
+  return {
+    start,
+    async check(response) {
+      const { visits } = (await response.json()) as { visits: number };
+      ensure(visits > last + 64, true);
+      last = visits;
+    },
+  };
 }
 
-async function bareBun(): Promise<Server> {
-  const port = await freePort();
-  const source = `const headers = { "content-type": "text/plain; charset=utf-8" };
-    Bun.serve({ hostname: "127.0.0.1", port: ${port},
-      fetch: ({ url }) => new Response("Hello from edged! You asked for " + url + "\\n", { headers }) });`;
-  return Server.start([process.execPath, "server.js"], folderWith({ "server.js": source }), port);
-}
-
-async function measure(start: () => Promise<Server>): Promise<Load> {
-  await using server = await start();
-  const url = `${server.url}/hello`;
-  await wrk(url, WARM_UP_SECONDS);
-  const load = await wrk(url, SECONDS);
-  ensure(await (await fetch(url)).text(), `Hello from edged! You asked for ${url}\n`);
-  return load;
+function sparkReader(module: string, keys: number): Contender {
+  return {
+    path: `/${keys}`,
+    check: async (response) => ensure(await response.text(), "stored"),
+    async start() {
+      const server = await flareOnEdged(module, {
+        writes_spark_kv: true,
+        limits: { store_writes: FILL_KEYS, cpu_ms: 1000 },
+      });
+      for (let from = 0; from < keys; from += FILL_KEYS)
+        ensure(await (await fetch(`${server.url}/fill/${from}`)).text(), "filled");
+      return server;
+    },
+  };
 }
 
 export async function hello(): Promise<Row[]> {
-  const contenders = [
-    { name: "edged", start: edged, loads: [] as Load[] },
-    { name: "workerd, reused instance", start: workerd, loads: [] as Load[] },
-    { name: "bare Bun.serve", start: bareBun, loads: [] as Load[] },
-  ];
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const { start, loads } of contenders) loads.push(await measure(start));
-  }
-  const count = (value: number): string => Math.round(value).toLocaleString("en");
-  const [ours = 0, theirs = 0, ceiling = 0] = contenders.map(({ loads }) => median(loads.map((l) => l.perSecond)));
+  const large = await build("examples/hello/index.ts", "--initialMemory", "21");
+  const routes = Array.from({ length: ROUTES }, (_, index) => ({
+    path: `/section-${index}/${index % 2 ? "*" : "page"}`,
+    flare: "hello",
+  }));
+  const figures = await race({
+    edged: helloOnEdged(),
+    workerd: { start: () => workerd(examplePath("hello")), check: isHello },
+    bun: { start: bareBun, check: isHello },
+    large: { start: () => flareOnEdged(large), check: isHello },
+    routed: { ...helloOnEdged({ routes }), path: "/section-7777/a" },
+    threaded: { start: () => Server.edged({ listen: { threads: 2 }, sites: [helloSite()] }), check: isHello },
+  });
   return [
-    ...contenders.map(({ name, loads }): Row => {
-      const rates = loads.map(({ perSecond }) => perSecond);
-      const range = `${count(Math.min(...rates))} to ${count(Math.max(...rates))}`;
-      return [
-        name,
-        `${count(median(rates))} requests/s (${range}), p99 ${median(loads.map((l) => l.p99Ms)).toFixed(1)} ms`,
-      ];
-    }),
-    ["edged against workerd", `${(ours / theirs).toFixed(1)} times`],
-    ["edged against Bun.serve", `${Math.round((100 * ours) / ceiling)}%`],
+    versus("hello, beside workerd", figures.edged, figures.workerd, 4),
+    atMost("hello's p99, beside workerd's", figures.edged.p99Ms, figures.workerd.p99Ms, "ms"),
+    versus("hello, beside bare Bun.serve", figures.edged, figures.bun, 0.5),
+    versus("1.3 MiB of memory, beside hello", figures.large, figures.edged, 0.7),
+    versus("10,000 routes, beside one", figures.routed, figures.edged, 0.8),
+    cpuRow("hello", figures.edged),
+    cpuRow("hello with two listener threads", figures.threaded),
   ];
+}
+
+export async function stores(): Promise<Row[]> {
+  const reader = await build("scripts/bench/guests/spark.ts");
+  const figures = await race({
+    hello: helloOnEdged(),
+    read: sparkReader(reader, 100),
+    million: sparkReader(reader, 1_000_000),
+    plasma: counter(() => flareOnEdged(examplePath("plasma-counter"), { writes_plasma_kv: true })),
+    spark: counter(() => flareOnEdged(examplePath("spark-counter"), { writes_spark_kv: true })),
+    object: counter(durableObject),
+  });
+  return [
+    versus("spark read, beside hello", figures.read, figures.hello, 0.85),
+    versus("spark read of a million keys, beside 100", figures.million, figures.read, 0.8),
+    versus("plasma increment, beside hello", figures.plasma, figures.hello, 0.6),
+    versus("durable spark counter, beside a Durable Object", figures.spark, figures.object, 4),
+  ];
+}
+
+export async function compute(): Promise<Row[]> {
+  const module = await build("scripts/bench/guests/compute.ts");
+  let answer: string | undefined;
+  const check = async (response: Response): Promise<void> => {
+    const text = await response.text();
+    answer ??= text;
+    ensure(text, answer);
+  };
+  const { plain, metered } = await race({
+    plain: { start: () => unmetered(module), check },
+    metered: { start: () => flareOnEdged(module), check },
+  });
+  return [versus("hashing and JSON parsing, beside unmetered", metered, plain, 0.85)];
 }

@@ -5,40 +5,75 @@ import { type Load, wrk } from "./wrk.ts";
 
 export const ROUNDS: number = Number(process.env.EDGED_BENCH_ROUNDS ?? 5);
 const WARM_UP_SECONDS = 2;
-const SECONDS = 3;
+const SECONDS = 2;
 
 export interface Contender {
   start(): Promise<Server>;
   /** Throws unless the answer to one request is right. */
-  check(response: Response): Promise<void>;
+  check?(response: Response): Promise<void>;
+  /** In place of wrk. It checks its answers itself. */
+  load?(url: string, seconds: number): Promise<Load>;
   path?: string;
   headers?: Record<string, string>;
 }
 
-export async function race<Name extends string>(contenders: Record<Name, Contender>): Promise<Record<Name, Load>> {
-  const entries = Object.entries<Contender>(contenders).map(([name, contender]) => ({
-    name,
-    contender,
-    loads: [] as Load[],
-  }));
+export interface Figures extends Load {
+  /** CPU time for each request: on the first thread, on the busiest other one, and on all. */
+  frontUs: number;
+  otherUs: number;
+  totalUs: number;
+}
+
+async function measure(
+  server: Server,
+  { check, load, path = "/hello", headers = {} }: Contender,
+  seconds: number,
+): Promise<Figures> {
+  const url = server.url + path;
+  const before = server.threadCpuUs();
+  const result = await (load ? load(url, seconds) : wrk(url, seconds, 64, headers));
+  const spent = new Map(
+    Array.from(server.threadCpuUs(), ([id, us]) => [id, (us - (before.get(id) ?? 0)) / (result.perSecond * seconds)]),
+  );
+  await check?.(await fetch(url, { headers }));
+  const frontUs = spent.get(server.pid) ?? 0;
+  spent.delete(server.pid);
+  return {
+    ...result,
+    frontUs,
+    otherUs: Math.max(0, ...spent.values()),
+    totalUs: spent.values().reduce((total, us) => total + us, frontUs),
+  };
+}
+
+export async function race<Name extends string>(contenders: Record<Name, Contender>): Promise<Record<Name, Figures>> {
+  await using servers = new AsyncDisposableStack();
+  const entries = await Array.fromAsync(Object.entries<Contender>(contenders), async ([name, contender]) => {
+    const server = servers.use(await contender.start());
+    await measure(server, contender, WARM_UP_SECONDS);
+    return { name, contender, server, runs: [] as Figures[] };
+  });
   for (let round = 0; round < ROUNDS; round++) {
-    for (const { contender, loads } of entries) {
-      const { start, check, path = "/hello", headers } = contender;
-      await using server = await start();
-      await wrk(server.url + path, WARM_UP_SECONDS, 64, headers);
-      loads.push(await wrk(server.url + path, SECONDS, 64, headers));
-      await check(await fetch(server.url + path, { headers: headers ?? {} }));
-    }
+    for (const { server, contender, runs } of entries) runs.push(await measure(server, contender, SECONDS));
   }
-  const medians = entries.map(({ name, loads }) => [
-    name,
-    { perSecond: median(loads.map(({ perSecond }) => perSecond)), p99Ms: median(loads.map(({ p99Ms }) => p99Ms)) },
-  ]);
-  return Object.fromEntries(medians);
+  const keys = ["perSecond", "p99Ms", "frontUs", "otherUs", "totalUs"] as const;
+  return Object.fromEntries(
+    entries.map(({ name, runs }) => [
+      name,
+      Object.fromEntries(keys.map((key) => [key, median(runs.map((run) => run[key]))])),
+    ]),
+  ) as unknown as Record<Name, Figures>;
 }
 
 export async function isHello(response: Response): Promise<void> {
   ensure(await response.text(), `Hello from edged! You asked for ${response.url}\n`);
+}
+
+/** One flare on every path. */
+export function flareOnEdged(module: string, grants: object = {}): Promise<Server> {
+  return Server.edged({
+    sites: [{ domains: ["*"], flares: { app: { module, ...grants } }, routes: [{ path: "/*", flare: "app" }] }],
+  });
 }
 
 export function helloSite(settings: object = {}): object {

@@ -1,4 +1,4 @@
-// The least JavaScript that runs the hello flare on workerd. The instance is reused, with no metering and no reset.
+// The least JavaScript that runs a flare on workerd or Bun. The instance is reused, with no metering and no reset.
 import flare from "flare.wasm";
 
 const encoder = new TextEncoder();
@@ -9,6 +9,19 @@ let call;
 const bytes = (pointer, length) => new Uint8Array(guest.memory.buffer, pointer, length);
 const text = (pointer, length) => decoder.decode(bytes(pointer, length));
 
+function give(data) {
+  const pointer = guest.alloc(data.length);
+  bytes(pointer, data.length).set(data);
+  return (BigInt(pointer) << 32n) | BigInt(data.length);
+}
+
+function enter(name, state) {
+  // The flare never frees, so the instance is replaced every few thousand calls.
+  if (!guest || guest.memory.buffer.byteLength > 4 << 20) guest = new WebAssembly.Instance(flare, imports).exports;
+  call = state;
+  guest[name]();
+}
+
 const imports = {
   env: {
     abort() {
@@ -16,12 +29,15 @@ const imports = {
     },
   },
   "flaron/v1": {
-    req_url() {
-      const url = encoder.encode(call.url);
-      const pointer = guest.alloc(url.length);
-      bytes(pointer, url.length).set(url);
-      return (BigInt(pointer) << 32n) | BigInt(url.length);
+    req_url: () => give(encoder.encode(call.url)),
+    ws_event_data: () => give(encoder.encode(call.data)),
+    ws_send(pointer, length) {
+      call.socket.send(text(pointer, length));
+      return 0;
     },
+    ...Object.fromEntries(
+      ["ws_close_conn", "ws_conn_id", "ws_close_code", "log_info"].map((name) => [name, () => undefined]),
+    ),
     resp_set_status(status) {
       call.status = status;
     },
@@ -36,10 +52,13 @@ const imports = {
 
 export default {
   fetch(request) {
-    // The flare never frees, so the instance is replaced every few thousand requests.
-    if (!guest || guest.memory.buffer.byteLength > 4 << 20) guest = new WebAssembly.Instance(flare, imports).exports;
-    call = { url: request.url, status: 200, headers: {}, body: null };
-    guest.handle_request();
+    if (request.url.endsWith("/socket")) {
+      const [client, socket] = Object.values(new WebSocketPair());
+      socket.accept();
+      socket.addEventListener("message", ({ data }) => enter("ws_message", { socket, data }));
+      return new Response(null, { status: 101, webSocket: client });
+    }
+    enter("handle_request", { url: request.url, status: 200, headers: {}, body: null });
     return new Response(call.body, call);
   },
 };

@@ -109,6 +109,7 @@ const flare = v.strictObject({
       ),
     ),
   ),
+  threads: count(1, [1, 256], "Workers that the flare may use. Only with 1 is a spark read and write atomic."),
   max_fetch_requests: count(10, [0, 1000], "Outbound requests in one invocation."),
   env: v.optional(
     v.pipe(
@@ -144,7 +145,7 @@ function table<Value extends v.GenericSchema>(value: Value, description: string)
   return v.optional(v.pipe(v.record(v.string(), value), v.description(description)), {});
 }
 
-const { websocket: _websocket, ...grants } = flare.entries;
+const { websocket: _websocket, threads: _threads, ...grants } = flare.entries;
 
 const filter = v.pipe(
   v.strictObject({
@@ -303,6 +304,7 @@ export const configSchema = v.strictObject({
     v.strictObject({
       http: v.optional(address("The address that serves the sites."), "127.0.0.1:8080"),
       https: v.optional(address("The address that serves, over TLS, the sites that have tls.")),
+      threads: count(1, [1, 256], "With more than 1, that many threads speak TLS and HTTP to clients."),
       trusted_proxies: list(
         textWhere(
           (input) => ipaddr.isValidCIDR(input) || (/[.:]/.test(input) && ipaddr.isValid(input)),

@@ -7,14 +7,20 @@ import type { Logger } from "../telemetry/log.ts";
 const BACKLOG = 4096;
 
 /** Returns the address that `server` listens on. `setting` is what the operator would change. */
-export function bind(server: Server, address: string, setting: string, log: Logger): Promise<string> {
+export function bind(
+  server: Server,
+  address: string,
+  setting: string,
+  log: Logger,
+  reusePort = false,
+): Promise<string> {
   const { host, port } = parseListenAddress(address) as ListenAddress;
   return new Promise((resolve, reject) => {
     server.on("error", (error) => {
       if (!server.listening) reject(listenFailure(address, setting, error));
       else log.throttled("accept", "error", "cannot accept a connection", { cause: messageOf(error) });
     });
-    server.listen({ host, port, backlog: BACKLOG }, () => {
+    server.listen({ host, port, backlog: BACKLOG, reusePort }, () => {
       const bound = server.address() as AddressInfo;
       resolve(formatAddress({ host: bound.address, port: bound.port }));
     });

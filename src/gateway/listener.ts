@@ -65,8 +65,8 @@ export class Listener {
   }
 
   /** Returns the address that it listens on. `setting` is what the operator would change. */
-  listen(address: string, setting: string): Promise<string> {
-    return bind(this.server, address, setting, this.log);
+  listen(address: string, setting: string, sharesPort = false): Promise<string> {
+    return bind(this.server, address, setting, this.log, sharesPort);
   }
 
   /** Serves a connection that another listener has accepted. */

@@ -17,7 +17,7 @@ export function framedHeaders({ status, headers, body }: EdgeResponse, close: bo
 }
 
 /** A body that breaks off must not look complete, so the client's connection is cut too. */
-function relay(source: Readable, target: Writable): void {
+export function relay(source: Readable, target: Writable): void {
   source.on("error", () => target.destroy());
   onBreak(source, () => target.destroy());
   target.on("close", () => source.readableEnded || source.destroy());

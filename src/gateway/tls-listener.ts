@@ -50,9 +50,9 @@ export class TlsListener {
     if (fallback) this.server.setSecureContext(fallback.pem);
   }
 
-  listen(address: string): Promise<string> {
+  listen(address: string, sharesPort: boolean): Promise<string> {
     this.sweeper = setInterval(() => this.closeIdle(false), IDLE_CHECK_MS);
-    return bind(this.server, address, "listen.https", this.log);
+    return bind(this.server, address, "listen.https", this.log, sharesPort);
   }
 
   /** Stops accepting, and settles when the last connection has ended. */

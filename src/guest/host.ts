@@ -5,6 +5,7 @@ import { findFlareAbi } from "../abi/registry.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import { enablePageRelease, MIN_RELEASE_BYTES } from "../platform/zero-pages.ts";
 import { threadCpuMs } from "../sandbox/budget.ts";
 import type { Peers } from "../stores/peers.ts";
 import type { StoreSession } from "../stores/session.ts";
@@ -80,6 +81,7 @@ export class GuestHost {
         this.stores = new StoreSession(this.setup.stores, grants.site);
         this.peers = this.setup.peers && (await import("comlink")).wrap<Peers>(this.setup.peers);
       }
+      if (module.initialMemoryBytes >= MIN_RELEASE_BYTES) await enablePageRelease();
       const blueprint = {
         cores: module.cores.map((core) => new WebAssembly.Module(core)),
         wiring: module.wiring,

@@ -10,6 +10,12 @@ const MAX_BUFFERED_BYTES = 128 * 1024 * 1024;
 /** How long a flare answers 503 after its Worker died, so that a fault cannot start Workers in a tight loop. */
 const RESTART_DELAY_MS = 250;
 
+interface Running {
+  thread: GuestThread;
+  used: boolean;
+  idleTimer: ReturnType<typeof setInterval>;
+}
+
 /** A WebSocket connection that a flare serves. */
 export interface FlareConnection {
   /** Closes it with 1001. Settles once the flare has seen the close event. */
@@ -17,16 +23,14 @@ export interface FlareConnection {
 }
 
 /**
- * A flare across its versions. Its one Worker starts on first use and is retired when idle. A new version is loaded
- * into the same Worker, so a spark read and write stay atomic through a reload.
+ * A flare across its versions. Its Workers start as they are needed and are retired when idle. A new version is loaded
+ * into the same Workers, so with one thread a spark read and write stay atomic through a reload.
  */
 export class FlareRunner {
   readonly connections = new Set<FlareConnection>();
   readonly log: Logger;
   readonly usage: Usage = newUsage();
-  private thread: GuestThread | undefined;
-  private idleTimer: ReturnType<typeof setInterval> | undefined;
-  private used = false;
+  private threads: Running[] = [];
   private diedAt = Number.NEGATIVE_INFINITY;
   private bufferedBytes = 0;
 
@@ -40,7 +44,9 @@ export class FlareRunner {
 
   /** Jobs waiting or running, or undefined while it has no Worker. */
   get backlog(): number | undefined {
-    return this.thread?.backlog;
+    return this.threads.length === 0
+      ? undefined
+      : this.threads.reduce((total, { thread }) => total + thread.backlog, 0);
   }
 
   update(flare: Flare, idleMs: number): void {
@@ -48,7 +54,8 @@ export class FlareRunner {
     this.idleMs = idleMs;
     if (same) return;
     this.flare = flare;
-    this.thread?.load(flare);
+    for (const surplus of this.threads.slice(flare.grants.threads)) void this.stopThread(surplus);
+    for (const { thread } of this.threads) thread.load(flare);
     if (!flare.module.handlers.websocket) void this.closeConnections();
   }
 
@@ -71,8 +78,9 @@ export class FlareRunner {
   run(event: HttpEvent, listener: SignalListener): Promise<unknown>;
   run(event: HttpEvent | SocketEvent, listener?: SignalListener): Promise<Outcome> {
     if (event.kind === "http") this.checkQueue();
-    this.used = true;
-    return (this.thread ?? this.startThread()).run(event, listener);
+    const running = this.leastBusy();
+    running.used = true;
+    return running.thread.run(event, listener);
   }
 
   async closeConnections(): Promise<void> {
@@ -82,35 +90,41 @@ export class FlareRunner {
   /** Closes its connections, lets its jobs finish and stops its Worker. */
   async retire(): Promise<void> {
     await this.closeConnections();
-    await this.stopThread();
+    await Promise.all(this.threads.map((running) => this.stopThread(running)));
   }
 
-  private startThread(): GuestThread {
-    if (performance.now() - this.diedAt < RESTART_DELAY_MS) {
-      throw new EdgeError("guest-unavailable", "its Worker died a moment ago");
-    }
+  private leastBusy(): Running {
+    let [best] = this.threads;
+    for (const running of this.threads) if (running.thread.backlog < (best as Running).thread.backlog) best = running;
+    if (best && (best.thread.backlog === 0 || this.threads.length >= this.flare.grants.threads)) return best;
+    if (performance.now() - this.diedAt >= RESTART_DELAY_MS) return this.startThread();
+    if (best) return best;
+    throw new EdgeError("guest-unavailable", "its Worker died a moment ago");
+  }
+
+  private startThread(): Running {
     const thread = new GuestThread(this.flare, { ...this.services, log: this.log }, this.usage);
-    this.thread = thread;
-    this.idleTimer = setInterval(() => {
-      if (!this.used && thread.backlog === 0) void this.stopThread();
-      this.used = false;
+    const idleTimer = setInterval(() => {
+      if (!running.used && thread.backlog === 0) void this.stopThread(running);
+      running.used = false;
     }, this.idleMs);
+    const running: Running = { thread, used: false, idleTimer };
+    this.threads.push(running);
     this.log.write("debug", "started the flare's Worker");
     void thread.ended.then((reason) => {
       if (reason === undefined) return this.log.write("debug", "retired the flare's Worker");
       this.log.error("the flare's Worker ended and will be replaced", { cause: reason });
-      if (this.thread !== thread) return;
+      if (!this.threads.includes(running)) return;
       this.diedAt = performance.now();
-      void this.stopThread();
+      void this.stopThread(running);
     });
-    return thread;
+    return running;
   }
 
-  private async stopThread(): Promise<void> {
-    const { thread } = this;
-    this.thread = undefined;
-    clearInterval(this.idleTimer);
-    thread?.drain();
-    await thread?.ended;
+  private async stopThread(running: Running): Promise<void> {
+    this.threads = this.threads.filter((other) => other !== running);
+    clearInterval(running.idleTimer);
+    running.thread.drain();
+    await running.thread.ended;
   }
 }

@@ -3,12 +3,13 @@ import { expose } from "comlink";
 import type { Outcome, Signal, StreamInput } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
-import { startThread, type Thread } from "../platform/workers.ts";
+import type { Thread } from "../platform/workers.ts";
 import type { Peers } from "../stores/peers.ts";
 import type { StoreConnection, StoreService } from "../stores/service.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { increment } from "../telemetry/metrics.ts";
 import type { Command, Flare, Job, Report, Setup } from "./protocol.ts";
+import type { SpareWorker } from "./spare.ts";
 
 /** A Worker that has not given up on a job this long after its fetch and its wall time ended is stuck. */
 const STUCK_AFTER_MS = 10_000;
@@ -38,6 +39,7 @@ export function newUsage(): Usage {
 }
 
 export interface ThreadServices {
+  spare: SpareWorker;
   stores: StoreService;
   peers: Peers | undefined;
   log: Logger;
@@ -66,7 +68,7 @@ export class GuestThread {
     private readonly usage: Usage,
   ) {
     ({ promise: this.ended, resolve: this.end } = Promise.withResolvers<string | undefined>());
-    this.thread = startThread("guest", (reason) => this.terminate(`its Worker died: ${reason}`));
+    this.thread = services.spare.take((reason) => this.terminate(`its Worker died: ${reason}`));
     this.thread.worker.onmessage = ({ data }: MessageEvent<Report>) => this.receive(data);
     this.load(flare);
     this.connect().catch((error) => this.terminate(messageOf(error)));

@@ -13,10 +13,11 @@ import { type Filter, observable } from "../filters/chain.ts";
 import { FilterRunners } from "../filters/runners.ts";
 import { Gateway } from "../gateway/gateway.ts";
 import { Listener } from "../gateway/listener.ts";
+import { type Listeners, LocalListeners } from "../gateway/listeners.ts";
 import { OriginProxy } from "../gateway/origin.ts";
 import type { Recorder } from "../gateway/recorder.ts";
-import type { TlsListener } from "../gateway/tls-listener.ts";
 import { Traffic } from "../gateway/traffic.ts";
+import { SpareWorker } from "../guest/spare.ts";
 import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 import type { Unlock } from "../platform/file-lock.ts";
 import { notifySystemd } from "../platform/systemd.ts";
@@ -39,6 +40,7 @@ const FIXED_SETTINGS: Record<string, (plan: Plan) => unknown> = {
   "node.secret_key": ({ secretKey }) => secretKey?.join(),
   "listen.http": ({ config }) => config.listen.http,
   "listen.https": ({ config }) => config.listen.https,
+  "listen.threads": ({ config }) => config.listen.threads,
   "admin.listen": ({ config }) => config.admin.listen,
   "cluster.listen": ({ config }) => config.cluster?.listen,
   "cluster.advertise": ({ config }) => config.cluster?.advertise,
@@ -67,8 +69,7 @@ export class EdgeNode {
   private readonly proxy: OriginProxy;
   private readonly traffic = new Traffic();
   private readonly reloads = new Serial();
-  private readonly listener: Listener;
-  private tlsListener: TlsListener | undefined;
+  private listeners: Listeners | undefined;
   private admin: Listener | undefined;
   private deployments: Deployments | undefined;
   private plan: Plan;
@@ -97,7 +98,7 @@ export class EdgeNode {
     this.proxy = new OriginProxy(this.log);
     this.stores = new StoreService(config.node.data_dir, this.log);
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
-    this.runners = new Runners({ stores: this.stores, peers: this.cluster, log: this.log });
+    this.runners = new Runners({ spare: new SpareWorker(), stores: this.stores, peers: this.cluster, log: this.log });
     this.filters = new FilterRunners(this.log);
     this.policies = new PolicyRunners({
       log: this.log,
@@ -107,7 +108,6 @@ export class EdgeNode {
     });
     this.plan = initial;
     this.gateway = this.build(initial);
-    this.listener = new Listener((request) => this.handle(request), this.log, "http");
   }
 
   async start(): Promise<void> {
@@ -138,11 +138,15 @@ export class EdgeNode {
     await this.keepModules(initial);
 
     const admin = standalone ? undefined : await this.startAdmin(this.deployments);
-    if (listen.https !== undefined) about.https = await this.startTls(listen.https);
-    about.http = `http://${await this.listener.listen(listen.http, standalone ? "--listen" : "listen.http")}`;
+    await this.startListeners(listen, standalone ? "--listen" : "listen.http");
     this.serving = true;
     // Whatever the log level, since whoever started the node needs to learn its addresses.
-    const addresses = { http: about.http, https: about.https ?? undefined, admin, cluster: about.cluster ?? undefined };
+    const addresses = {
+      http: about.http ?? undefined,
+      https: about.https ?? undefined,
+      admin,
+      cluster: about.cluster ?? undefined,
+    };
     this.output.announce("serving", { ...addresses, node: about.name, version: VERSION });
     await notifySystemd("READY=1");
   }
@@ -195,11 +199,15 @@ export class EdgeNode {
     await modules.saveCache().catch((error) => this.log.warn(`cannot cache the pulled modules: ${messageOf(error)}`));
   }
 
-  private async startTls(address: string): Promise<string> {
-    const { TlsListener } = await import("../gateway/tls-listener.ts");
-    this.tlsListener = new TlsListener((request) => this.handle(request), this.log);
-    this.tlsListener.use(this.plan.certificates);
-    return `https://${await this.tlsListener.listen(address)}`;
+  private async startListeners({ http, https, threads }: Config["listen"], setting: string): Promise<void> {
+    const parts = [(request: EdgeRequest) => this.handle(request), this.log, this.plan.certificates] as const;
+    this.listeners =
+      threads === 1
+        ? new LocalListeners(...parts)
+        : new (await import("../gateway/threads/front.ts")).ThreadedListeners(...parts, threads);
+    const bound = await this.listeners.listen({ http, https }, setting);
+    this.about.http = `http://${bound.http}`;
+    this.about.https = bound.https === undefined ? null : `https://${bound.https}`;
   }
 
   private async startAdmin(deployments: Deployments): Promise<string> {
@@ -223,7 +231,7 @@ export class EdgeNode {
   }
 
   private async drain(): Promise<void> {
-    const closed = [this.listener.close(), this.tlsListener?.close(), notifySystemd("STOPPING=1")];
+    const closed = [this.listeners?.close(), notifySystemd("STOPPING=1")];
     this.proxy.closeTunnels();
     await Promise.all([...closed, this.runners.closeConnections()]);
     this.output.history.endFollowers();
@@ -231,7 +239,7 @@ export class EdgeNode {
   }
 
   private build(plan: Plan): Gateway {
-    if (plan.certificates !== this.plan.certificates) this.tlsListener?.use(plan.certificates);
+    if (plan.certificates !== this.plan.certificates) this.listeners?.use(plan.certificates);
     this.plan = plan;
     this.output.level = plan.config.log.level;
     this.runners.apply(plan);

@@ -3,6 +3,7 @@ export interface Libc extends Disposable {
   socket(domain: number, type: number, protocol: number): number;
   sendto(socket: number, data: Uint8Array, length: bigint, flags: number, address: Uint8Array, size: number): bigint;
   close(descriptor: number): number;
+  madvise(memory: Uint8Array, length: bigint, advice: number): number;
 }
 
 interface Library {
@@ -15,6 +16,7 @@ const SIGNATURES = {
   socket: [["i32", "i32", "i32"], "i32"],
   sendto: [["i32", "buffer", "u64", "i32", "buffer", "u32"], "i64"],
   close: [["i32"], "i32"],
+  madvise: [["buffer", "u64", "i32"], "i32"],
 };
 
 export async function openLibc(): Promise<Libc> {

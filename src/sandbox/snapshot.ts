@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { isDeepStrictEqual } from "node:util";
+import { zero } from "../platform/zero-pages.ts";
 
 const latest = new WeakMap<object, MemorySnapshot>();
 const BLOCK_BYTES = 4096;
@@ -33,9 +34,10 @@ export class MemorySnapshot {
   restore(memory: Buffer): void {
     let position = 0;
     for (const { offset, bytes } of this.runs) {
-      memory.fill(0, position, offset).set(bytes, offset);
+      zero(memory, position, offset);
+      memory.set(bytes, offset);
       position = offset + bytes.length;
     }
-    memory.fill(0, position);
+    zero(memory, position, memory.length);
   }
 }

@@ -49,7 +49,7 @@ export async function addFilters(plan: Plan, site: SiteConfig, sitePath: KeyPath
       data_dir: node.data_dir,
       upstreams,
     };
-    const grants = grantsOf(site, { ...granted, websocket: false }, secrets.get(site.name) ?? new Map());
+    const grants = grantsOf(site, { ...granted, websocket: false, threads: 1 }, secrets.get(site.name) ?? new Map());
     plan.filters.set({ module: guest, grants, settings, placement: { on_failure, property_headers } }, path);
   }
 }

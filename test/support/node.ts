@@ -11,6 +11,9 @@ import { until } from "./wait.ts";
 export const ROOT = resolve(import.meta.dirname, "../..");
 export const TARGET = process.env.EDGED_TARGET ?? "bun";
 
+/** Runs the whole suite through listener Workers. */
+const LISTENER_THREADS = process.env.EDGED_THREADS && { threads: Number(process.env.EDGED_THREADS) };
+
 const LAUNCHERS = {
   binary: [join(ROOT, "dist/edged")],
   bun: [process.execPath, join(ROOT, "src/main.ts")],
@@ -42,7 +45,11 @@ export function isolatedCommand(folder) {
 
 /** Fills in ports that the system chooses, so that no test can collide with anything. */
 export function nodeYaml(config) {
-  return stringify({ admin: { listen: "127.0.0.1:0" }, ...config, listen: { http: "127.0.0.1:0", ...config.listen } });
+  return stringify({
+    admin: { listen: "127.0.0.1:0" },
+    ...config,
+    listen: { http: "127.0.0.1:0", ...LISTENER_THREADS, ...config.listen },
+  });
 }
 
 export function writeFiles(folder, files) {

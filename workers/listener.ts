@@ -1,0 +1,4 @@
+import { expose } from "comlink";
+import { ListenerHost } from "../src/gateway/threads/worker.ts";
+
+expose(ListenerHost);
