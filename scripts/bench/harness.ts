@@ -69,13 +69,10 @@ export class Server implements AsyncDisposable {
   }
 
   /** `dist/edged` in its default configuration but for `config`. */
-  static async edged(
-    config: { listen?: object; [key: string]: unknown },
-    files: Record<string, Uint8Array> = {},
-  ): Promise<Server> {
+  static async edged(config: object, files: Record<string, Uint8Array> = {}): Promise<Server> {
     const port = await freePort();
     const addresses = {
-      listen: { ...config.listen, http: `127.0.0.1:${port}` },
+      listen: { ...(config as { listen?: object }).listen, http: `127.0.0.1:${port}` },
       admin: { listen: `127.0.0.1:${await freePort()}` },
     };
     const folder = folderWith({ ...files, "node.yaml": stringify({ ...config, ...addresses }) });
