@@ -1,8 +1,13 @@
 import process from "node:process";
 import { tuneEngine } from "./platform/engine.ts";
+import { keepSpare } from "./platform/workers.ts";
 
 const commandLine = process.argv.slice(2);
 // Before anything else is loaded, since it starts the program over.
-if (commandLine[0] === "run") tuneEngine();
+if (commandLine[0] === "run") {
+  tuneEngine();
+  // It boots on another core while this one reads the configuration.
+  keepSpare("store");
+}
 const { runCli } = await import("./cli/program.ts");
 process.exit(await runCli(commandLine));

@@ -83,6 +83,7 @@ export async function stores(): Promise<Row[]> {
     versus("spark read of a million keys, beside 100", figures.million, figures.read, 0.8),
     versus("plasma increment, beside hello", figures.plasma, figures.hello, 0.6),
     versus("durable spark counter, beside a Durable Object", figures.spark, figures.object, 4),
+    cpuRow("spark read", figures.read),
   ];
 }
 

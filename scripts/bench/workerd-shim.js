@@ -19,7 +19,7 @@ function enter(name, state) {
   // The flare never frees, so the instance is replaced every few thousand calls.
   if (!guest || guest.memory.buffer.byteLength > 4 << 20) guest = new WebAssembly.Instance(flare, imports).exports;
   call = state;
-  guest[name]();
+  guest[name]?.();
 }
 
 const imports = {

@@ -140,7 +140,11 @@ export class OriginExchange {
     const length = declared === undefined ? undefined : Number(declared);
     const headers = endToEndHeaders(incoming.rawHeaders);
     if (method !== "HEAD" && status !== 204 && status !== 304) {
-      this.result.resolve({ status, headers, body: { stream: incoming, length } });
+      // A small body has often come with its head, and whole it costs far less than as a stream.
+      queueMicrotask(() => {
+        const isWhole = incoming.complete && incoming.readableLength === length && length > 0;
+        this.result.resolve({ status, headers, body: isWhole ? incoming.read() : { stream: incoming, length } });
+      });
       return;
     }
     // Reading to the end, where discarding would cut it, returns the connection to the pool.

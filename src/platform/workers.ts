@@ -15,8 +15,34 @@ export interface Thread {
   stop(): void;
 }
 
+/** Workers that have been started ahead of need, at most one of each name. */
+const spares = new Map<WorkerName, { thread: Thread; onDeath(reason: string): void }>();
+
+/** Starts a Worker now, for the next `startThread` of that name. */
+export function keepSpare(name: WorkerName): void {
+  if (spares.has(name)) return;
+  const spare = {
+    thread: launch(name, (reason) => spare.onDeath(reason)),
+    onDeath: (_reason: string): void => void spares.delete(name),
+  };
+  spares.set(name, spare);
+}
+
+export function dropSpare(name: WorkerName): void {
+  spares.get(name)?.thread.stop();
+  spares.delete(name);
+}
+
 /** Starts a Worker. `onDeath` is called once if it throws or exits by itself. */
 export function startThread(name: WorkerName, onDeath: (reason: string) => void): Thread {
+  const spare = spares.get(name);
+  if (!spare) return launch(name, onDeath);
+  spares.delete(name);
+  spare.onDeath = onDeath;
+  return spare.thread;
+}
+
+function launch(name: WorkerName, onDeath: (reason: string) => void): Thread {
   const worker = new Worker(entryPoint(name), { type: "module", name });
   let alive = true;
   const stop = (): void => {

@@ -29,7 +29,7 @@ export class Runners {
 
   apply({ config, flares }: Plan): void {
     const previous = this.runners;
-    this.services.spare.wanted = flares.length > 0;
+    this.services.spare.keep(flares.length > 0);
     this.runners = new Map();
     for (const flare of flares) {
       const key = keyOf(flare.grants.site, flare.name);
@@ -56,7 +56,7 @@ export class Runners {
   }
 
   async retire(): Promise<void> {
-    this.services.spare.wanted = false;
+    this.services.spare.keep(false);
     await Promise.all(Array.from(this.runners.values(), (runner) => runner.retire()));
   }
 }
