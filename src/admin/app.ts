@@ -2,11 +2,12 @@ import type { Context } from "hono";
 import { HTTPException } from "hono/http-exception";
 import { Hono } from "hono/tiny";
 import * as v from "valibot";
-import { messageOf, NotFoundError, OperatorError, UsageError } from "../errors.ts";
+import { codeOf, messageOf, NotFoundError, OperatorError, systemReason, UsageError } from "../errors.ts";
 import { EDGE_ERRORS, EdgeError } from "../http/edge-error.ts";
 import { endToEndHeaders, getHeader } from "../http/headers.ts";
 import type { EdgeRequest, EdgeResponse, StreamBody } from "../http/message.ts";
 import { readBody } from "../http/read-body.ts";
+import { COMMIT_FAILURE } from "../stores/protocol.ts";
 import { bearerOf, isSameToken } from "./access.ts";
 import { API, type Endpoint, type Operation, routeOf } from "./api.ts";
 import { serveDashboard } from "./dashboard.ts";
@@ -22,6 +23,7 @@ import { Sessions } from "./sessions.ts";
 
 const MAX_JSON_BYTES = 64 * 1024;
 const UPLOAD_TIMEOUT_MS = 10 * 60_000;
+const DISK_FAULTS = ["ENOSPC", "EDQUOT", "EROFS", "EPERM", "EIO"];
 const COMMON_HEADERS = ["cache-control", "no-store", "x-content-type-options", "nosniff"];
 
 /** Bodies bypass Hono in both directions, as the node's own streams. */
@@ -73,6 +75,9 @@ export function adminHandler(services: AdminServices, token: string): (request: 
 
   app.notFound((c) => c.json({ error: "there is no such route" }, 404));
   app.onError((error, c) => {
+    if (error.name === COMMIT_FAILURE || DISK_FAULTS.includes(String(codeOf(error)))) {
+      return c.json({ error: `the node cannot write: ${systemReason(error)}; check the disk of node.data_dir` }, 503);
+    }
     const status = statusOf(error);
     if (status !== 500) return Response.json({ error: error.message }, { status });
     services.log.throttled("admin", "error", `an admin request failed: ${messageOf(error)}`);

@@ -27,11 +27,19 @@ export function grantFor(url: URL): string {
 }
 
 /** How far a request for `url` may reach under `allowed_fetch_urls`. Throws when it may not be made. */
-export function reachOf(url: URL, allowed: readonly string[] | undefined): Reach {
+export function reachOf(url: URL, allowed: readonly string[] | undefined, ownPorts: Iterable<number> = []): Reach {
   if (url.protocol !== "http:" && url.protocol !== "https:")
     throw new DeniedError("only http and https can be fetched");
   const matching = allowed?.map(parseUrlPattern).filter((pattern) => pattern && matchesUrl(pattern, url));
   if (matching?.length === 0) throw new DeniedError(`no pattern allows the URL; ${grantFor(url)}`);
+  // On any host, since the node has many names, and other members have the same ports.
+  if (
+    url.port !== "" &&
+    [...ownPorts].includes(Number(url.port)) &&
+    !matching?.some((pattern) => pattern?.port === url.port)
+  ) {
+    throw new DeniedError(`${url.port} is the node's own admin or cluster port; if that is meant, ${grantFor(url)}`);
+  }
   if (matching?.some((pattern) => !pattern?.host.includes("*"))) return "any";
   // A literal address is never looked up, so it is judged here.
   const host = unbracketed(url.hostname);

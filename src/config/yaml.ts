@@ -5,10 +5,12 @@ import {
   isNode,
   isScalar,
   isSeq,
+  Lexer,
   LineCounter,
   parseAllDocuments,
   parseDocument,
   visit,
+  type YAMLMap,
 } from "yaml";
 import { messageOf, UsageError } from "../errors.ts";
 
@@ -22,6 +24,9 @@ export interface YamlFile {
 }
 
 const MAX_ALIAS_EXPANSION = 10_000;
+
+const MAX_DEPTH = 100;
+const MAX_TOKENS = 1_500_000;
 
 const ADVICE: Record<string, string> = {
   TAB_AS_INDENT: "indent with spaces",
@@ -42,8 +47,9 @@ export function parseYamlDocuments(text: string, fileName: string): YamlFile[] {
 function parse(text: string, fileName: string, several: boolean): YamlFile[] {
   const lines = new LineCounter();
   // Pretty errors quote the source line, which may hold a secret.
-  const options = { lineCounter: lines, prettyErrors: false, merge: true, stringKeys: true };
+  const options = { lineCounter: lines, prettyErrors: false, merge: true, stringKeys: true, uniqueKeys: false };
   const source = text.replace(/\r\n?/g, "\n");
+  checkSize(source, fileName);
   const documents = several ? parseAllDocuments(source, options) : [parseDocument(source, options)];
   const at = (offset: number): string => {
     const { line, col } = lines.linePos(offset);
@@ -56,6 +62,21 @@ function parse(text: string, fileName: string, several: boolean): YamlFile[] {
     throw new UsageError(`${at(hardSpace.index + hardSpace[0].length - 1)}: a no-break space; type a plain one`);
   }
   return documents.map((document) => checked(document, fileName, at));
+}
+
+/** The parser takes about 1 KB for each value, and recurses, so what it would build is measured first. */
+function checkSize(source: string, fileName: string): void {
+  let [values, brackets, indicators, line] = [0, 0, 0, 1];
+  for (const token of new Lexer().lex(source)) {
+    if (token === "[" || token === "{") brackets++;
+    else if (token === "]" || token === "}") brackets = Math.max(0, brackets - 1);
+    else if (brackets === 0 && /^[-?:]$/.test(token)) indicators++;
+    else if (token === "\n") [indicators, line] = [0, line + 1];
+    if (brackets + indicators > MAX_DEPTH)
+      throw new UsageError(`${fileName}:${line}: it is nested over ${MAX_DEPTH} deep; look for a missing bracket`);
+    if (++values > MAX_TOKENS)
+      throw new UsageError(`${fileName} has too many keys and values, over ${MAX_TOKENS} tokens of YAML; split it`);
+  }
 }
 
 function checked(document: Document, fileName: string, at: (offset: number) => string): YamlFile {
@@ -71,6 +92,7 @@ function checked(document: Document, fileName: string, at: (offset: number) => s
   visit(document, {
     Node(_, node) {
       if (node.anchor) anchors.add(node.anchor);
+      if (isMap(node)) checkKeys(node, at);
       if (!isAlias(node) || anchors.has(node.source)) return;
       throw new UsageError(`${at(node.range?.[0] ?? 0)}: this alias names no anchor; ${ADVICE.BAD_ALIAS}`);
     },
@@ -83,6 +105,17 @@ function checked(document: Document, fileName: string, at: (offset: number) => s
     };
   } catch (error) {
     throw new UsageError(`${fileName}: ${messageOf(error)}`);
+  }
+}
+
+/** The parser's own check compares every key with every other. */
+function checkKeys({ items }: YAMLMap, at: (offset: number) => string): void {
+  const seen = new Set<unknown>();
+  for (const { key } of items) {
+    if (!isScalar(key) || key.value === "<<") continue;
+    if (seen.has(key.value))
+      throw new UsageError(`${at(key.range?.[0] ?? 0)}: this key is given twice; keys must be unique`);
+    seen.add(key.value);
   }
 }
 

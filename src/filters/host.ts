@@ -6,6 +6,7 @@ import { GuestMetrics } from "../capabilities/guest-metrics.ts";
 import { SharedMemory } from "../capabilities/shared-memory.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import { Gathering } from "../outbox.ts";
 import type { Database } from "../stores/database.ts";
 import { Logger, type LogLevel, type LogRecord } from "../telemetry/log.ts";
 import type { Answer, Command, Report, WasmFilter } from "./protocol.ts";
@@ -34,7 +35,10 @@ export class FilterHost {
   private readonly queue: Command[] = [];
   private database: Database | undefined;
   private level: LogLevel = "info";
-  private report: Report | undefined;
+  private readonly report = new Gathering<Report>(
+    () => ({ outputs: [], answers: [], logs: [] }),
+    (report) => this.send(report),
+  );
   private pumping = false;
 
   constructor(private readonly send: (report: Report) => void) {}
@@ -53,12 +57,12 @@ export class FilterHost {
       if (command.kind === "load") this.answer(command.ticket, await this.load(command));
       else this.obey(command);
       if (performance.now() - turnStart < TURN_MS) continue;
-      this.flush();
+      this.report.flush();
       await new Promise((resolve) => setImmediate(resolve));
       turnStart = performance.now();
     }
     this.pumping = false;
-    this.flush();
+    this.report.flush();
   }
 
   private obey(command: Exclude<Command, { kind: "load" }>): void {
@@ -75,7 +79,8 @@ export class FilterHost {
   }
 
   private open({ stream, program: id, info }: Command & { kind: "open" }): void {
-    const emit = (output: Report["outputs"][number][1]): void => void this.outgoing().outputs.push([stream, output]);
+    const emit = (output: Report["outputs"][number][1]): void =>
+      void this.report.current.outputs.push([stream, output]);
     try {
       const program = this.loaded.get(id)?.program;
       if (!program) throw new EdgeError("guest-unavailable", "it did not start");
@@ -92,7 +97,7 @@ export class FilterHost {
       const abi = FILTER_ABIS.find(({ name }) => name === module.abi);
       if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
       const entry = { ...this.inherit(filter), heldLines: lines } as Loaded;
-      const sink = (record: LogRecord): void => void (entry.heldLines ?? this.outgoing().logs).push(record);
+      const sink = (record: LogRecord): void => void (entry.heldLines ?? this.report.current.logs).push(record);
       if (module.needs.has("kv") && !offline)
         this.database ??= (await import("../stores/database.ts")).openDatabase(settings.data_dir, "read");
       const imports = await linkImports(abi, module.imports);
@@ -114,7 +119,7 @@ export class FilterHost {
         },
       );
       entry.heldLines = undefined;
-      this.outgoing().logs.push(...lines);
+      this.report.current.logs.push(...lines);
       this.loaded.set(ticket, entry);
       return {};
     } catch (error) {
@@ -144,7 +149,7 @@ export class FilterHost {
     entry.heldLines = [];
     try {
       entry.program?.stop();
-      this.outgoing().logs.push(...entry.heldLines);
+      this.report.current.logs.push(...entry.heldLines);
     } catch {
       // FastEdge's SDK aborts when its root context ends, which is no news to the operator.
     }
@@ -152,20 +157,6 @@ export class FilterHost {
   }
 
   private answer(ticket: number, answer: Answer): void {
-    this.outgoing().answers.push([ticket, answer]);
-  }
-
-  /** The report being gathered, which is sent by the end of this turn. */
-  private outgoing(): Report {
-    if (!this.report) {
-      this.report = { outputs: [], answers: [], logs: [] };
-      setImmediate(() => this.flush());
-    }
-    return this.report;
-  }
-
-  private flush(): void {
-    if (this.report) this.send(this.report);
-    this.report = undefined;
+    this.report.current.answers.push([ticket, answer]);
   }
 }

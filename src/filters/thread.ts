@@ -1,10 +1,9 @@
-import { setImmediate } from "node:timers";
 import type { Output } from "../abi/filter/events.ts";
+import { Outbox } from "../outbox.ts";
 import { startThread, type Thread } from "../platform/workers.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { Answer, Command, Report } from "./protocol.ts";
 
-/** Commands of one turn cross together, but no more than this, so the Worker starts while the front is still reading. */
 const BATCH_SIZE = 32;
 
 /** The front thread's side of one filter Worker. */
@@ -16,7 +15,10 @@ export class FilterThread {
   private readonly thread: Thread;
   private readonly streams = new Map<number, (output: Output) => void>();
   private readonly tickets = new Map<number, (answer: Answer) => void>();
-  private outbox: Command[] = [];
+  private readonly outbox = new Outbox<Command>(
+    BATCH_SIZE,
+    (commands) => this.ending ?? this.thread.worker.postMessage(commands),
+  );
   private lastId = 0;
 
   constructor(private readonly log: Logger) {
@@ -47,9 +49,7 @@ export class FilterThread {
   }
 
   post(command: Command): void {
-    const waiting = this.outbox.push(command);
-    if (waiting === 1) setImmediate(() => this.flush());
-    else if (waiting >= BATCH_SIZE) this.flush();
+    this.outbox.post(command);
   }
 
   end(cause: string): void {
@@ -58,11 +58,6 @@ export class FilterThread {
     for (const resolve of this.tickets.values()) resolve({ refusal: cause });
     this.tickets.clear();
     for (const listener of this.streams.values()) listener({ kind: "fail", error: "guest-unavailable", cause });
-  }
-
-  private flush(): void {
-    if (!this.ending && this.outbox.length > 0) this.thread.worker.postMessage(this.outbox);
-    this.outbox = [];
   }
 
   private receive({ outputs, answers, logs }: Report): void {

@@ -5,7 +5,7 @@ import type { FlareRunner } from "../guest/runner.ts";
 import { EDGE_ERRORS, EdgeError } from "../http/edge-error.ts";
 import { getHeader } from "../http/headers.ts";
 import { hostOf } from "../http/host.ts";
-import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../http/message.ts";
+import { discardBody, type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../http/message.ts";
 import { normalisePath } from "../http/path.ts";
 import type { LogFields, Logger } from "../telemetry/log.ts";
 import { requestHead, serveFlare } from "./flare-request.ts";
@@ -84,6 +84,11 @@ export class Gateway {
       response = this.redirectToHttps(request, site) ?? (await (route?.serve ?? site.fallback)(request, visit));
     } catch (error) {
       response = failureResponse(error);
+    }
+    // RFC 9110 section 15.3.6.
+    if (response.status === 205) {
+      discardBody(response.body);
+      response.body = undefined;
     }
     const code = response.failure?.code;
     if (code) {

@@ -1,6 +1,6 @@
 import { HttpClient } from "../http/client.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import { getHeader, type HeaderList, omitHeaders } from "../http/headers.ts";
+import { getHeader, type HeaderList, omitHeaders, setHeader } from "../http/headers.ts";
 import { bodyLength, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { type Origin, OriginExchange } from "./origin-exchange.ts";
@@ -23,7 +23,11 @@ export class OriginProxy {
     if ((getHeader(headers, "cdn-loop")?.match(/\bedged\b/g)?.length ?? 0) >= MAX_PASSES) {
       return Promise.reject(new EdgeError("origin-unreachable", `${origin.url.origin} leads back to edged in a loop`));
     }
-    return new OriginExchange(this, request, outgoingHeaders(request, headers, origin), origin).response;
+    const hops = hopsLeft(request, headers);
+    if (hops === 0)
+      return Promise.resolve({ status: request.method === "TRACE" ? 501 : 200, headers: [], body: undefined });
+    const sent = hops === undefined ? headers : setHeader(headers, "max-forwards", `${hops - 1}`);
+    return new OriginExchange(this, request, outgoingHeaders(request, sent, origin), origin).response;
   }
 
   closeTunnels(): void {
@@ -33,6 +37,12 @@ export class OriginProxy {
   close(): void {
     this.client.close();
   }
+}
+
+/** RFC 9110 section 7.6.2. */
+function hopsLeft({ method }: EdgeRequest, headers: HeaderList): number | undefined {
+  const given = method === "OPTIONS" || method === "TRACE" ? getHeader(headers, "max-forwards") : undefined;
+  return given !== undefined && /^\d{1,9}$/.test(given) ? Number(given) : undefined;
 }
 
 function outgoingHeaders(request: EdgeRequest, headers: HeaderList, origin: Origin): HeaderList {

@@ -5,6 +5,7 @@ import { findFlareAbi } from "../abi/registry.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import { Gathering } from "../outbox.ts";
 import { enablePageRelease, MIN_RELEASE_BYTES } from "../platform/zero-pages.ts";
 import { threadCpuMs } from "../sandbox/budget.ts";
 import type { Peers } from "../stores/peers.ts";
@@ -25,8 +26,8 @@ export class GuestHost {
   /** The running jobs whose bodies stream. */
   private readonly streaming = new Map<number, Execution>();
   private readonly expired: Float64Array;
-  private readonly log = new Logger((record) => this.outgoing().logs.push(record));
-  private report: Report | undefined;
+  private readonly log = new Logger((record) => this.report.current.logs.push(record));
+  private readonly report = new Gathering(emptyReport, (report) => this.send({ ...report, cpuMs: threadCpuMs() }));
   private program: Program | EdgeError = new EdgeError("guest-unavailable", "no module is loaded");
   private stores: StoreSession | undefined;
   private peers: Peers | undefined;
@@ -59,12 +60,12 @@ export class GuestHost {
       const wait = this.stores?.congestion ?? this.obey(this.queue.shift() as Job);
       if (wait) await wait;
       if (performance.now() - turnStart < TURN_MS) continue;
-      this.flush();
+      this.report.flush();
       await new Promise((resolve) => setImmediate(resolve));
       turnStart = performance.now();
     }
     this.pumping = false;
-    this.flush();
+    this.report.flush();
   }
 
   private obey(command: Exclude<Command, Feed>): Promise<unknown> | undefined {
@@ -99,7 +100,7 @@ export class GuestHost {
 
   private async stop(): Promise<void> {
     await this.stores?.close();
-    this.outgoing().stopped = true;
+    this.report.current.stopped = true;
   }
 
   /** Returns what to wait for until the job waits for something or is over, which frees its instance for the next. */
@@ -159,35 +160,21 @@ export class GuestHost {
   private reply(reply: Reply, call?: Invocation): void {
     if (!("signal" in reply)) call?.flushOutput();
     if (!call?.group) {
-      this.outgoing().replies.push(reply);
+      this.report.current.replies.push(reply);
       return;
     }
     void call.group.committed.then(({ failure }) => {
       // The job's last reply will tell of the failure.
       if (failure !== undefined && "signal" in reply) return;
       const cause = `a commit failed: ${failure}; check the disk of node.data_dir`;
-      this.outgoing().replies.push(failure === undefined ? reply : { id: reply.id, error: "store-unavailable", cause });
+      this.report.current.replies.push(
+        failure === undefined ? reply : { id: reply.id, error: "store-unavailable", cause },
+      );
     });
   }
 
   private fail(id: number, error: unknown, call?: Invocation): void {
     const code = error instanceof EdgeError ? error.code : "guest-unavailable";
     this.reply({ id, error: code, cause: messageOf(error) }, call);
-  }
-
-  /** The report being gathered, which is sent by the end of this turn. */
-  private outgoing(): Report {
-    if (!this.report) {
-      this.report = emptyReport();
-      setImmediate(() => this.flush());
-    }
-    return this.report;
-  }
-
-  private flush(): void {
-    if (!this.report) return;
-    this.report.cpuMs = threadCpuMs();
-    this.send(this.report);
-    this.report = undefined;
   }
 }

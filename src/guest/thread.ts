@@ -1,8 +1,8 @@
-import { setImmediate } from "node:timers";
 import { expose } from "comlink";
 import type { Outcome, Signal, StreamInput } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
+import { Outbox } from "../outbox.ts";
 import type { Thread } from "../platform/workers.ts";
 import type { Peers } from "../stores/peers.ts";
 import type { StoreConnection, StoreService } from "../stores/service.ts";
@@ -14,7 +14,6 @@ import type { SpareWorker } from "./spare.ts";
 /** A Worker that has not given up on a job this long after its fetch and its wall time ended is stuck. */
 const STUCK_AFTER_MS = 10_000;
 
-/** Jobs of one turn cross together, but no more than this, so the Worker starts while the front is still reading. */
 const BATCH_SIZE = 12;
 
 /** Hears a running job whose bodies stream, and answers through `feed`. */
@@ -54,7 +53,11 @@ export class GuestThread {
   private readonly expired = new Float64Array(new SharedArrayBuffer(8));
   /** In order of arrival, and so of deadline. An expired job stays until the Worker has let go of it. */
   private readonly pending = new Map<number, PendingJob>();
-  private outbox: Command[] = [];
+  /** Held until the Worker has its set-up. */
+  private readonly outbox = new Outbox<Command>(
+    BATCH_SIZE,
+    (commands) => this.state === "gone" || (this.stores !== undefined && this.thread.worker.postMessage(commands)),
+  );
   private stores: StoreConnection | undefined;
   private timer: ReturnType<typeof setTimeout> | undefined;
   private lastId = 0;
@@ -82,7 +85,7 @@ export class GuestThread {
   /** Later jobs run on this version. */
   load(flare: Flare): void {
     this.flare = flare;
-    this.post({ load: flare });
+    this.outbox.post({ load: flare });
     const { timeout_ms, fetch_timeout_ms } = flare.grants.limits;
     this.longestFetchMs = Math.max(this.longestFetchMs, Math.min(timeout_ms, fetch_timeout_ms));
     // A shorter time applies to earlier jobs too, which keeps the deadlines in order.
@@ -98,7 +101,7 @@ export class GuestThread {
       const timeoutMs = this.flare.grants.limits.timeout_ms;
       this.pending.set(id, { deadline: performance.now() + timeoutMs, listener, resolve, reject });
       this.timer ??= setTimeout(() => this.expire(), Math.min(timeoutMs, STUCK_AFTER_MS));
-      this.post({ id, event });
+      this.outbox.post({ id, event });
     });
   }
 
@@ -107,7 +110,7 @@ export class GuestThread {
     if (this.state === "running") this.state = "draining";
     if (this.state !== "draining" || this.pending.size > 0) return;
     this.state = "stopping";
-    this.post({ stop: true });
+    this.outbox.post({ stop: true });
     clearTimeout(this.timer);
     this.timer = setTimeout(() => this.terminate("its Worker did not stop"), STUCK_AFTER_MS);
   }
@@ -130,7 +133,7 @@ export class GuestThread {
     this.stores = stores;
     const setup: Setup = { stores: stores.link, peers: this.exposePeers(), expired: this.expired.buffer };
     this.thread.worker.postMessage(setup, setup.peers ? [stores.link.port, setup.peers] : [stores.link.port]);
-    this.flush();
+    this.outbox.flush();
   }
 
   private exposePeers(): MessagePort | undefined {
@@ -142,18 +145,6 @@ export class GuestThread {
     return port2;
   }
 
-  private post(command: Command): void {
-    const waiting = this.outbox.push(command);
-    if (waiting === 1) setImmediate(() => this.flush());
-    else if (waiting >= BATCH_SIZE) this.flush();
-  }
-
-  private flush(): void {
-    if (!this.stores || this.state === "gone" || this.outbox.length === 0) return;
-    this.thread.worker.postMessage(this.outbox);
-    this.outbox = [];
-  }
-
   private receive({ replies, logs, stopped, cpuMs }: Report): void {
     this.usage.cpuMs += cpuMs - this.cpuMs;
     this.cpuMs = cpuMs;
@@ -161,7 +152,7 @@ export class GuestThread {
     for (const reply of replies) {
       const job = this.pending.get(reply.id);
       if ("signal" in reply) {
-        job?.listener?.(reply.signal, (input) => this.post({ feed: reply.id, input }));
+        job?.listener?.(reply.signal, (input) => this.outbox.post({ feed: reply.id, input }));
         continue;
       }
       this.pending.delete(reply.id);
@@ -194,7 +185,7 @@ export class GuestThread {
       if (id <= (this.expired[0] as number)) continue;
       this.fail(id, job, new EdgeError("guest-timeout", `the guest took over ${timeout_ms} ms (limits.timeout_ms)`));
       this.expired[0] = id;
-      if (job.listener) this.post({ feed: id, input: { kind: "broken" } });
+      if (job.listener) this.outbox.post({ feed: id, input: { kind: "broken" } });
     }
     const delayMs = Math.min(nextCheckMs, timeout_ms);
     this.timer = this.pending.size > 0 ? setTimeout(() => this.expire(), delayMs) : undefined;

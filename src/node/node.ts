@@ -24,6 +24,7 @@ import { notifySystemd } from "../platform/systemd.ts";
 import { PolicyRunners } from "../policies/runners.ts";
 import { Serial } from "../serial.ts";
 import { Deployments } from "../serving/deployments.ts";
+import { shield } from "../serving/grants.ts";
 import { makePlan, type Plan, startFilters } from "../serving/plan.ts";
 import { Runners } from "../serving/runners.ts";
 import { Backups } from "../stores/backups.ts";
@@ -133,6 +134,8 @@ export class EdgeNode {
     });
     // Before any request, since it sets the node's part of snowflake IDs.
     about.cluster = (await cluster?.start(this.deployments)) ?? null;
+    shield("cluster", about.cluster);
+    shield("admin", standalone ? undefined : initial.config.admin.listen);
     await this.deployments.start();
     await startFilters(this.plan, this.filters);
     await this.keepModules(initial);
@@ -225,6 +228,7 @@ export class EdgeNode {
     };
     this.admin = new Listener(adminHandler(services, await ensureAdminToken(node.data_dir)), log, "http");
     const address = await this.admin.listen(admin.listen, "admin.listen");
+    shield("admin", address);
     // A full disk must not keep the node from serving, and commands can still use the configured address.
     await writeAtomically(join(node.data_dir, URL_FILE), `${localUrl(address)}\n`).catch(() => undefined);
     return `http://${address}`;

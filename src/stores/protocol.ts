@@ -34,3 +34,6 @@ export interface ReplicaWriter {
   absorb(entries: PlasmaEntry[]): void;
   forgetBefore(timeMs: number, from: string | undefined): string | undefined;
 }
+
+/** The name of the error of a failed commit, since no class crosses between threads. */
+export const COMMIT_FAILURE = "CommitFailure";

@@ -10,7 +10,13 @@ import { CATALOG_SITE, NODE_SITE, recordKey } from "./keys.ts";
 import { ChangeSet, type NamedChange } from "./named/changes.ts";
 import { namedSite } from "./named/layout.ts";
 import { NamedStore } from "./named/reader.ts";
-import type { CommitResult, PlasmaEntry, ReplicaWriter, WriteGroup } from "./protocol.ts";
+import {
+  COMMIT_FAILURE,
+  type CommitResult,
+  type PlasmaEntry,
+  type ReplicaWriter,
+  type WriteGroup,
+} from "./protocol.ts";
 import { Snowflakes } from "./snowflake.ts";
 import { EXPIRY_BATCH, StoreWriter } from "./writer.ts";
 
@@ -85,7 +91,7 @@ export class StoreServer extends StoreBrowser {
       void this.announce(this.writer.commit(groups));
     } catch (error) {
       this.failures++;
-      throw error;
+      throw Object.assign(new Error(messageOf(error)), { name: COMMIT_FAILURE });
     }
     observe(this.commits, performance.now() - startedAt);
   }

@@ -31,7 +31,7 @@ test.each([
   ["sits: []", 'node.yaml:1:1: sits: unknown key; the nearest valid key is "sites"'],
   ["log:\n\tlevel: info", "node.yaml:2:1: Tabs are not allowed as indentation; indent with spaces"],
   ["log:\n  level:\u00a0info", "node.yaml:2:9: a no-break space"],
-  ["log: {}\nlog: {}", "node.yaml:2:1: Map keys must be unique"],
+  ["log: {}\nlog: {}", "node.yaml:2:1: this key is given twice"],
   ["log: {}\n---\nlog: {}", "several documents"],
   ["log: { level: loud }", "log.level: must be one of debug, info, warn, error"],
   ["log: { access: yes }", "log.access: must be true or false"],

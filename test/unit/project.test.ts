@@ -27,6 +27,21 @@ test("imports point one way", () => {
   expect(faults).toEqual([]);
 });
 
+test("no file imports itself, however indirectly", () => {
+  const importsOf = (file) =>
+    Array.from(read(file).matchAll(/^(?:import|export) (?!type )[^;]*? from "(\.[^"]+\.ts)"/gm), ([, target]) =>
+      join(dirname(file), target),
+    );
+  const [cleared, cycles] = [new Set(), []];
+  const visit = (file, trail) => {
+    if (trail.includes(file)) cycles.push([...trail.slice(trail.indexOf(file)), file].join(" > "));
+    else if (!cleared.has(file)) for (const target of importsOf(file)) visit(target, [...trail, file]);
+    cleared.add(file);
+  };
+  for (const file of globSync("src/**/*.ts", { cwd: ROOT })) visit(file, []);
+  expect([cycles, importsOf("src/main.ts").length > 0]).toEqual([[], true]);
+});
+
 test('the committed JSON Schema and OpenAPI description are current ("npm run schema" writes them)', () => {
   expect(JSON.parse(read("config/openapi.json"))).toEqual(generateOpenApi());
   expect(committedSchema).toEqual(generateSchema());

@@ -1,11 +1,10 @@
 /** Carries messages and streamed bodies between the front thread and one listener Worker. Both ends are alike. */
 import { Readable } from "node:stream";
-import { setImmediate } from "node:timers";
 import { ChunkSource } from "../../http/chunk-source.ts";
 import { type Body, discardBody, discardRest, type StreamBody } from "../../http/message.ts";
+import { Outbox } from "../../outbox.ts";
 
 const CHUNK_BYTES = 256 * 1024;
-/** Messages of one turn cross together, but no more than this, so the other side starts while this one works. */
 const BATCH_SIZE = 16;
 
 /** A body as it crosses. A stream gives one chunk for each `pull`. */
@@ -18,7 +17,7 @@ type StreamMessage =
 export class Bridge<Out, In extends { kind: string }> {
   private readonly offered = new Map<number, { body: StreamBody; source: ChunkSource }>();
   private readonly taken = new Map<number, Readable>();
-  private outbox: (Out | StreamMessage)[] = [];
+  private readonly outbox = new Outbox<Out | StreamMessage>(BATCH_SIZE, (messages) => this.port.postMessage(messages));
   private lastStream = 0;
 
   constructor(
@@ -34,9 +33,7 @@ export class Bridge<Out, In extends { kind: string }> {
   }
 
   post(message: Out | StreamMessage): void {
-    const waiting = this.outbox.push(message);
-    if (waiting === 1) setImmediate(() => this.flush());
-    else if (waiting >= BATCH_SIZE) this.flush();
+    this.outbox.post(message);
   }
 
   offer(body: Body): SentBody {
@@ -101,10 +98,5 @@ export class Bridge<Out, In extends { kind: string }> {
       readable?.push(message.bytes);
       if (message.end) readable?.push(null);
     }
-  }
-
-  private flush(): void {
-    if (this.outbox.length > 0) this.port.postMessage(this.outbox);
-    this.outbox = [];
   }
 }

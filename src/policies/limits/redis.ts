@@ -104,7 +104,10 @@ export class Redis {
   private connect(): Promise<Connection> {
     const { url, username, password, timeoutMs } = this.target;
     const connection: Promise<Connection> = import("@redis/client").then(({ createClient }) => {
-      const socket = { connectTimeout: timeoutMs, reconnectStrategy: false } as const;
+      const { protocol, hostname } = new URL(url);
+      // The client sends no server name by itself, and hosted servers choose their certificate by it.
+      const named = protocol === "rediss:" && /^[^[]*[a-z]/i.test(hostname) && { servername: hostname };
+      const socket = { connectTimeout: timeoutMs, reconnectStrategy: false, ...named } as const;
       const client = createClient({
         url,
         ...(username && { username }),

@@ -20,7 +20,11 @@ function locate(host: Host, name: string, head: HeaderMap): { url: URL; reach: R
     ? URL.parse(`${head.get(":scheme") ?? "https"}://${name}${path}`)
     : null;
   if (!url) throw new Error(`upstreams has no HTTP server named "${name}"; add it there`);
-  return { url, reach: reachOf(url, host.call.guest.grants.allowed_fetch_urls), host: undefined };
+  return {
+    url,
+    reach: reachOf(url, host.call.guest.grants.allowed_fetch_urls, host.call.guest.grants.ownPorts),
+    host: undefined,
+  };
 }
 
 export const imports: HostModule<VmCall> = {

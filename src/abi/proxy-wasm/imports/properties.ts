@@ -106,7 +106,10 @@ function redirect(host: Host, stream: Stream, value: string): void {
     try {
       stream.destination = upstream?.protocol.startsWith("http")
         ? { origin: upstream.origin, reach: "any" }
-        : { origin: url.origin, reach: reachOf(url, host.call.guest.grants.allowed_fetch_urls) };
+        : {
+            origin: url.origin,
+            reach: reachOf(url, host.call.guest.grants.allowed_fetch_urls, host.call.guest.grants.ownPorts),
+          };
     } catch (error) {
       // The guest is not at fault, so its instance lives on.
       stream.end({ kind: "fail", error: "origin-unreachable", cause: `it set request.url: ${messageOf(error)}` });

@@ -1,0 +1,119 @@
+import { expect, test } from "bun:test";
+import { join } from "node:path";
+import fc from "fast-check";
+import { stringify } from "yaml";
+import { readDotenv } from "../../src/cli/test/dotenv.ts";
+import { readScenario } from "../../src/cli/test/read.ts";
+import { loadConfig } from "../../src/config/load.ts";
+import { readSecret } from "../../src/config/secrets.ts";
+import { parseYaml } from "../../src/config/yaml.ts";
+import { UsageError } from "../../src/errors.ts";
+import { makePlan } from "../../src/serving/plan.ts";
+import { tagger } from "../support/filters.ts";
+import { workbench, writeFiles } from "../support/node.ts";
+import { forAll } from "../support/property.ts";
+
+const bench = workbench();
+const plugin = {
+  kind: "WasmPlugin",
+  metadata: { name: "tag", namespace: "a" },
+  spec: {
+    url: "file://tag.wasm",
+    phase: "AUTHN",
+    priority: 1,
+    pluginConfig: { a: "é" },
+    vmConfig: { env: [{ name: "A", value: "b" }] },
+    matchRules: [{ domain: ["a"], config: {} }],
+  },
+};
+const component = {
+  kind: "Component",
+  metadata: { name: "tag" },
+  spec: { type: "middleware.http.wasm", metadata: [{ name: "url", value: "file://tag.wasm" }] },
+};
+const scenario = {
+  module: "a.wasm",
+  secrets: { a: "é" },
+  mocks: [{ url: "http://a/*" }],
+  steps: [{ request: { headers: { a: "b" } }, expect: { body: "a\nb\n" } }],
+};
+const fixture = {
+  request: { url: "built-in", headers: { a: "b" }, body: "é" },
+  properties: { a: 1 },
+  dotenv: { enabled: false },
+};
+const base = {
+  "tag.wasm": tagger(),
+  "node.yaml": stringify({ sites: [{ domains: ["*"], filters: [{ resource: "plugin.yaml" }] }] }),
+};
+const settingsIn = async (folder) =>
+  Array.from(
+    (await makePlan(await loadConfig(join(folder, "node.yaml")), true)).filters.keys(),
+    ({ settings }) => settings.config,
+  );
+const stepsIn = (name) => async (folder) => (await readScenario(join(folder, name))).steps;
+
+const utf16 = (text) => Buffer.from(text, "utf16le");
+const SAVINGS = [
+  (text) => `\ufeff${text}`,
+  (text) => utf16(`\ufeff${text.replaceAll("\n", "\r\n")}`),
+  (text) => utf16(`\ufeff${text}`).swap16(),
+  (text) => text.replaceAll("\n", "\r\n"),
+  (text) => `${text}\n`,
+];
+
+test.each([
+  [
+    "node.yaml",
+    "# é\nsites:\n  - domains: [a.test]\n    secrets: { a: { value: é } }",
+    async (folder) => (await loadConfig(join(folder, "node.yaml"))).sites,
+  ],
+  ["plugin.yaml", stringify(plugin), settingsIn],
+  ["a.test.yaml", stringify(scenario), stepsIn("a.test.yaml")],
+  ["a.test.json", JSON.stringify(fixture, null, "\t"), stepsIn("a.test.json")],
+  [".env", "A=é\n\tFASTEDGE_VAR_SECRET_B\t=\t007", readDotenv],
+  ["key", "first\nsecond", (folder) => readSecret({ file: "key" }, folder)],
+])("%s reads the same however it is saved", async (name, text, read) => {
+  const clean = await read(bench.folder({ ...base, [name]: text }));
+  for (const save of SAVINGS) expect(await read(bench.folder({ ...base, [name]: save(text) }))).toEqual(clean);
+});
+
+test("a number where a credential is meant is refused, and not read as another", async () => {
+  const text =
+    "sites:\n- domains: [a]\n  filters:\n  - use: key-auth\n    config: { keys: [k], consumers: [{ name: a, credential: 007 }] }";
+  await expect(settingsIn(bench.folder({ "node.yaml": text }))).rejects.toThrow(/node.yaml:5:.*credential.*quotes/);
+});
+
+test.each([
+  ["a: 1\nb: { c: 1, c: 2 }", "f:2:12: this key is given twice"],
+  ["[".repeat(200), "nested"],
+  ["- ".repeat(200), "nested"],
+])("%s is refused", (text, message) => {
+  expect(() => parseYaml(text, "f")).toThrow(message);
+});
+
+function* placesIn(value, path = []) {
+  yield path;
+  if (typeof value === "object")
+    for (const [key, child] of Object.entries(value)) yield* placesIn(child, [...path, key]);
+}
+
+const replaced = (value, [key, ...rest], by) =>
+  key === undefined ? by : Object.assign(structuredClone(value), { [key]: replaced(value[key], rest, by) });
+
+test.each([
+  ["plugin.yaml", plugin, settingsIn],
+  ["plugin.yaml", component, settingsIn],
+  ["a.test.yaml", scenario, stepsIn("a.test.yaml")],
+  ["a.test.json", fixture, stepsIn("a.test.json")],
+])("%s with any value anywhere is read or gets a message", (name, sample, read) => {
+  const folder = bench.folder(base);
+  return forAll(
+    [fc.constantFrom(...placesIn(sample)), fc.jsonValue({ maxDepth: 2 })],
+    async (path, value) => {
+      writeFiles(folder, { [name]: JSON.stringify(replaced(sample, path, value)) });
+      await read(folder).catch((error) => expect(error).toBeInstanceOf(UsageError));
+    },
+    150,
+  );
+});
