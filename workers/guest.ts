@@ -1,8 +1,8 @@
 import { GuestHost } from "../src/guest/host.ts";
-import type { Command, Setup } from "../src/guest/protocol.ts";
+import { type Command, largeBodiesOf, type Setup } from "../src/guest/protocol.ts";
 
 self.onmessage = ({ data: setup }: MessageEvent<Setup>) => {
-  const host = new GuestHost(setup, (report) => self.postMessage(report));
+  const host = new GuestHost(setup, (report) => self.postMessage(report, largeBodiesOf(report)));
   self.onmessage = ({ data: commands }: MessageEvent<Command[]>) => host.receive(commands);
 };
 

@@ -65,7 +65,7 @@ export async function serveFlare(
     }
     const { id, method, url, headers, trace } = requestHead(request, runner.flare, forwarding);
     const visible = getsBody && body instanceof Uint8Array ? body : undefined;
-    outcome = await runner.run({ kind: "http", id, method, url, headers, trace, body: visible });
+    outcome = await runner.run({ kind: "http", id, method, url, headers, trace, body: visible }, request.client);
     if (outcome.body && outcome.body.length >= LARGE_BODY_BYTES) holdUntilSent(request, runner, outcome.body.length);
     if (outcome.action === "respond") {
       return { status: outcome.status ?? 200, headers: outcome.headers, body: outcome.body };

@@ -14,7 +14,11 @@ const MAX_WAITING_MESSAGES = 32;
 const MAX_WAITING_BYTES = 256 * 1024;
 /** How long the peer has to answer a close frame. */
 const CLOSE_HANDSHAKE_MS = 2000;
-const Close = { goingAway: 1001, internalError: 1011 } as const;
+/** Each ping is answered, whether or not the client reads. */
+const MAX_CONTROL_FRAMES_PER_SECOND = 100;
+const MESSAGE_OVERHEAD_BYTES = 256;
+const RECOUNT_MS = 1000;
+const Close = { goingAway: 1001, policyViolation: 1008, internalError: 1011, tryAgainLater: 1013 } as const;
 
 /** Answers a WebSocket handshake on behalf of a flare. */
 export function acceptSocket(request: EdgeRequest, runner: FlareRunner, head: RequestHead): EdgeResponse {
@@ -65,7 +69,11 @@ class FlareSocket implements FlareConnection {
   private readonly waiting: Waiting[] = [];
   private readonly finished = Promise.withResolvers<void>();
   private waitingBytes = 0;
+  /** What this connection counts toward all that its flare may hold. */
+  private heldBytes = 0;
+  private recountTimer: ReturnType<typeof setTimeout> | undefined;
   private paused = false;
+  private controlFrames = { second: 0, count: 0 };
   private closeTimer: ReturnType<typeof setTimeout> | undefined;
 
   constructor(
@@ -75,6 +83,7 @@ class FlareSocket implements FlareConnection {
   ) {
     runner.connections.add(this);
     socket.on("message", (data: Buffer, binary) => this.receive({ data: new Uint8Array(data), binary }));
+    socket.on("ping", () => this.countControlFrame()).on("pong", () => this.countControlFrame());
     socket.on("close", (code) => {
       clearTimeout(this.closeTimer);
       this.enqueue({ kind: "close", message: undefined, code });
@@ -93,6 +102,42 @@ class FlareSocket implements FlareConnection {
     this.waitingBytes += message.data.length;
     this.enqueue({ kind: "message", message, code: 0 });
     this.setPaused(this.waiting.length > MAX_WAITING_MESSAGES || this.waitingBytes > MAX_WAITING_BYTES);
+    if (this.paused) this.recount();
+  }
+
+  /** When the flare holds too much, the connections that are behind in either direction are dropped. */
+  private recount(): void {
+    const { socket } = this;
+    const unread = this.paused ? this.waitingBytes + this.waiting.length * MESSAGE_OVERHEAD_BYTES : 0;
+    const held = socket.readyState === socket.CLOSED ? 0 : socket.bufferedAmount + unread;
+    if (held === 0 && this.heldBytes === 0) return;
+    const fits = this.runner.countBuffered(held - this.heldBytes);
+    const hasGrown = held > this.heldBytes;
+    this.heldBytes = held;
+    // Nothing tells of a buffer that drains.
+    this.recountTimer ??= setTimeout(() => {
+      this.recountTimer = undefined;
+      this.recount();
+    }, RECOUNT_MS);
+    if (fits || !hasGrown || this.closeTimer) return;
+    this.runner.log.throttled(
+      "overloaded",
+      "warn",
+      "a WebSocket was closed: the flare holds as many messages as it may",
+    );
+    this.close(Close.tryAgainLater);
+  }
+
+  private countControlFrame(): void {
+    const second = Math.floor(performance.now() / 1000);
+    if (second !== this.controlFrames.second) this.controlFrames = { second, count: 0 };
+    if (
+      ++this.controlFrames.count <= MAX_CONTROL_FRAMES_PER_SECOND &&
+      this.socket.bufferedAmount < 2 * SEND_BUFFER_BYTES + this.runner.flare.grants.limits.body_bytes
+    )
+      return;
+    this.close(Close.policyViolation, "too many pings");
+    this.socket.terminate();
   }
 
   private enqueue(event: Waiting): void {
@@ -101,8 +146,7 @@ class FlareSocket implements FlareConnection {
 
   private async deliverAll(): Promise<void> {
     for (let event = this.waiting[0]; event; event = this.waiting[0]) {
-      // Once this side has closed, the flare wants no more messages.
-      if (event.kind !== "message" || !this.closeTimer) await this.deliver(event);
+      await this.deliver(event);
       this.waiting.shift();
       this.waitingBytes -= event.message?.data.length ?? 0;
       if (event.kind !== "close") continue;
@@ -119,6 +163,7 @@ class FlareSocket implements FlareConnection {
       const { frames, close } = await this.runner.run({ ...this.head, ...event, connection: this.id, room });
       if (socket.readyState === socket.OPEN) for (const { data, binary } of frames) socket.send(data, { binary });
       if (close !== undefined) this.close(close);
+      this.recount();
     } catch (error) {
       const code = error instanceof EdgeError ? error.code : "internal";
       this.runner.log.throttled(code, "error", messageOf(error), {
@@ -132,6 +177,9 @@ class FlareSocket implements FlareConnection {
 
   private close(code: number, reason = ""): void {
     if (this.closeTimer || this.socket.readyState === this.socket.CLOSED) return;
+    // Once this side has closed, the flare wants no more messages. The first is being delivered.
+    this.waiting.length = Math.min(this.waiting.length, 1);
+    this.waitingBytes = this.waiting[0]?.message?.data.length ?? 0;
     this.closeTimer = setTimeout(() => this.socket.terminate(), CLOSE_HANDSHAKE_MS);
     this.setPaused(false);
     this.socket.close(code, reason);

@@ -59,7 +59,7 @@ export function streamFlare(request: EdgeRequest, runner: FlareRunner, head: Req
 
   request.client.onEnd((complete) => complete || breakOff());
   void runner
-    .run({ kind: "http", ...head, body: bodyLength(body) === 0 ? undefined : "follows" }, listen)
+    .run({ kind: "http", ...head, body: bodyLength(body) === 0 ? undefined : "follows" }, request.client, listen)
     .catch(fail)
     .then(() => {
       source.detach();

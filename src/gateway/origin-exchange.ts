@@ -132,7 +132,10 @@ export class OriginExchange {
     // From here on the socket's own timer sees bytes move either way.
     clearTimeout(this.timer);
     this.timer = undefined;
-    this.outgoing.setTimeout(this.origin.timeouts.idle_ms, () => this.timeOut("idle_ms"));
+    queueMicrotask(() => {
+      if (this.uploading || !incoming.complete)
+        this.outgoing.setTimeout(this.origin.timeouts.idle_ms, () => this.timeOut("idle_ms"));
+    });
     incoming.on("error", (error) => this.fail(error));
 
     const { method } = this.request;

@@ -32,6 +32,9 @@ export class GuestHost {
   private stores: StoreSession | undefined;
   private peers: Peers | undefined;
   private concurrency = 1;
+  /** Waiting jobs that nobody wants any more. */
+  private readonly abandoned = new Set<number>();
+  private lastStarted = 0;
   private running = 0;
   private pumping = false;
 
@@ -44,12 +47,17 @@ export class GuestHost {
 
   receive(commands: Command[]): void {
     for (const command of commands) {
-      if ("feed" in command) this.streaming.get(command.feed)?.receive?.(command.input);
+      if ("feed" in command) this.feed(command);
       else this.queue.push(command);
     }
     // A request sees every write that was acknowledged before it arrived.
     this.stores?.refresh();
     void this.pump();
+  }
+
+  private feed({ feed: id, input }: Feed): void {
+    if (id > this.lastStarted) this.abandoned.add(id);
+    else this.streaming.get(id)?.receive?.(input);
   }
 
   private async pump(): Promise<void> {
@@ -106,6 +114,9 @@ export class GuestHost {
   /** Returns what to wait for until the job waits for something or is over, which frees its instance for the next. */
   private start({ id, event }: Job): Promise<unknown> | undefined {
     const isExpired = (): boolean => id <= (this.expired[0] as number);
+    this.lastStarted = id;
+    if (this.abandoned.delete(id) && !isExpired())
+      return void this.fail(id, new EdgeError("client-closed", "the client left while its request was queued"));
     if (this.program instanceof EdgeError) return void this.fail(id, this.program);
     if (isExpired()) return void this.fail(id, new EdgeError("guest-timeout", "it expired in the queue"));
 

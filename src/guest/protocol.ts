@@ -31,7 +31,7 @@ export interface Job {
   event: GuestEvent | { kind: "start" };
 }
 
-/** For a job that is running, so it passes those that wait. */
+/** It passes the jobs that wait. To one of those, `broken` says that it need not run. */
 export interface Feed {
   feed: number;
   input: StreamInput;
@@ -52,4 +52,15 @@ export interface Report {
   stopped: boolean;
   /** The CPU time of the Worker so far. */
   cpuMs: number;
+}
+
+/** From this size on, moving a buffer to another thread beats copying it. */
+const TRANSFER_BYTES = 64 * 1024;
+
+/** Each is a copy out of a guest's memory that nothing else holds. */
+export function largeBodiesOf({ replies }: Report): ArrayBuffer[] {
+  const bodies = replies.map((reply) =>
+    "outcome" in reply && "body" in reply.outcome ? reply.outcome.body : undefined,
+  );
+  return bodies.flatMap((body) => (body && body.length >= TRANSFER_BYTES ? [body.buffer as ArrayBuffer] : []));
 }

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { HttpEvent, HttpOutcome, Outcome, SocketEvent, SocketOutcome } from "../abi/events.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import type { Client } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
 import type { Flare } from "./protocol.ts";
 import { GuestThread, newUsage, type SignalListener, type ThreadServices, type Usage } from "./thread.ts";
@@ -74,13 +75,13 @@ export class FlareRunner {
 
   /** A connection has one event under way at a time, so `limits.connections` bounds these and none is shed. */
   run(event: SocketEvent): Promise<SocketOutcome>;
-  run(event: HttpEvent): Promise<HttpOutcome>;
-  run(event: HttpEvent, listener: SignalListener): Promise<unknown>;
-  run(event: HttpEvent | SocketEvent, listener?: SignalListener): Promise<Outcome> {
+  run(event: HttpEvent, client: Client): Promise<HttpOutcome>;
+  run(event: HttpEvent, client: Client, listener: SignalListener): Promise<unknown>;
+  run(event: HttpEvent | SocketEvent, client?: Client, listener?: SignalListener): Promise<Outcome> {
     if (event.kind === "http") this.checkQueue();
     const running = this.leastBusy();
     running.used = true;
-    return running.thread.run(event, listener);
+    return running.thread.run(event, client, listener);
   }
 
   async closeConnections(): Promise<void> {

@@ -2,6 +2,7 @@ import { expose } from "comlink";
 import type { Outcome, Signal, StreamInput } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
+import type { Client } from "../http/message.ts";
 import { Outbox } from "../outbox.ts";
 import type { Thread } from "../platform/workers.ts";
 import type { Peers } from "../stores/peers.ts";
@@ -15,6 +16,8 @@ import type { SpareWorker } from "./spare.ts";
 const STUCK_AFTER_MS = 10_000;
 
 const BATCH_SIZE = 12;
+/** Behind this many, a request is dropped if its client leaves, or an overload would outlast its cause. */
+const LONG_QUEUE = 100;
 
 /** Hears a running job whose bodies stream, and answers through `feed`. */
 export type SignalListener = (signal: Signal, feed: (input: StreamInput) => void) => void;
@@ -94,7 +97,7 @@ export class GuestThread {
     this.expire();
   }
 
-  run(event: Job["event"], listener?: SignalListener): Promise<Outcome> {
+  run(event: Job["event"], client?: Client, listener?: SignalListener): Promise<Outcome> {
     return new Promise((resolve, reject) => {
       const id = ++this.lastId;
       this.usage.invocations++;
@@ -102,6 +105,10 @@ export class GuestThread {
       this.pending.set(id, { deadline: performance.now() + timeoutMs, listener, resolve, reject });
       this.timer ??= setTimeout(() => this.expire(), Math.min(timeoutMs, STUCK_AFTER_MS));
       this.outbox.post({ id, event });
+      if (this.backlog < LONG_QUEUE) return;
+      client?.onEnd(
+        (complete) => !complete && this.pending.has(id) && this.outbox.post({ feed: id, input: { kind: "broken" } }),
+      );
     });
   }
 

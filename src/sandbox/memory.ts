@@ -18,6 +18,11 @@ export class GuestMemory {
     return this.view;
   }
 
+  /** As the guest sees it. */
+  get size(): number {
+    return this.pages.value * PAGE_BYTES;
+  }
+
   /** A view, valid until the guest runs again. */
   bytes(pointer: number, length: number): Buffer {
     const start = this.check(pointer, length);
@@ -57,7 +62,7 @@ export class GuestMemory {
   /** Returns the pointer as unsigned. A range outside the memory traps the invocation. */
   check(pointer: number, length: number): number {
     const start = pointer >>> 0;
-    if (start + (length >>> 0) <= this.pages.value * PAGE_BYTES) return start;
+    if (start + (length >>> 0) <= this.size) return start;
     throw new EdgeError("guest-trap", `the guest passed ${length >>> 0} bytes at ${start}, outside its memory`);
   }
 }

@@ -13,6 +13,7 @@ import { MemorySnapshot } from "./snapshot.ts";
 const FUEL_GRANT = 200_000;
 /** An instance that grew by more than this, and than its first size, is cheaper to replace than to wipe, and gives its memory back. */
 const MAX_RETAINED_GROWTH_BYTES = 4 * 1024 * 1024;
+const MAX_OVERSIZED_RUNS = 16;
 
 /** What a sandbox needs to know of the invocation that it runs. */
 export interface Call {
@@ -66,6 +67,7 @@ export class Sandbox<C extends Call> {
   /** Why the invocation must end. It sticks, because the guest can catch what the host throws. */
   private failure: EdgeError | undefined;
   private inHostCall = false;
+  private oversizedRuns = 0;
   /** Of the import that is being served. */
   private allocator: () => unknown = () => undefined;
   private onSuspend: (() => void) | undefined;
@@ -172,6 +174,9 @@ export class Sandbox<C extends Call> {
     const { whole } = this.memory;
     if (!this.snapshot || whole.length > this.initialBytes + Math.max(MAX_RETAINED_GROWTH_BYTES, this.initialBytes))
       return false;
+    // One large invocation must not leave all later ones to wipe what it grew.
+    this.oversizedRuns = whole.length > 2 * this.memory.size ? this.oversizedRuns + 1 : 0;
+    if (this.oversizedRuns > MAX_OVERSIZED_RUNS) return false;
     this.snapshot.restore(whole);
     this.instances.control(Control.restore);
     this.failure = undefined;

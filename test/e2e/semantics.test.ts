@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { once } from "node:events";
-import { connect, HANDSHAKE, mirror, serveHttp } from "../support/http.ts";
+import { connect, HANDSHAKE, mirror, openSocket, serveHttp } from "../support/http.ts";
 import { workbench } from "../support/node.ts";
 import { probe, probeAt } from "../support/probe.ts";
 
@@ -33,4 +33,10 @@ test.each([
   const [reply] = await once(socket, "data");
   socket.destroy();
   expect([reply[0], reply.readUInt16BE(2)]).toEqual([0x88, code]);
+});
+
+test("a flood of pings ends the connection", async () => {
+  const { socket, closed } = await openSocket(node.url, "/probe");
+  for (let count = 0; count < 1000; count++) socket.ping();
+  expect((await closed).code).toBeOneOf([1006, 1008]);
 });

@@ -1,9 +1,10 @@
 import { expect, test } from "bun:test";
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { examplePath } from "../../scripts/examples.ts";
-import { mirror, openSocket, serveHttp } from "../support/http.ts";
+import { mirror, open, openSocket, serveHttp } from "../support/http.ts";
 import { nodeYaml, siteOf, workbench } from "../support/node.ts";
-import { repeat } from "../support/wait.ts";
+import { probe, probeAt, script } from "../support/probe.ts";
+import { repeat, until } from "../support/wait.ts";
 import { flare } from "../support/wasm.ts";
 
 const bench = workbench();
@@ -49,4 +50,26 @@ test("a large memory is as clean after a reset as a small one", async () => {
   );
   const node = await bench.serve({ large: { module } });
   expect(await repeat(5, 1, async () => (await node.request("/large")).text)).toEqual(Array(5).fill("kept"));
+});
+
+test("requests deep in a queue are dropped when their clients leave", async () => {
+  const held = [];
+  const origin = await serveHttp((_, outgoing) => (held.length === 0 ? held.push(outgoing) : outgoing.end()));
+  const node = await bench.serve({ probe: probe({ allowed_fetch_urls: [origin.url], limits: { concurrency: 1 } }) });
+  const body = script([
+    ["beam_fetch", origin.url, ""],
+    ["plasma_increment", "n", 1],
+  ]);
+  const requests = Array.from({ length: 300 }, () =>
+    open(node.url, "/probe", { method: "POST" })
+      .on("error", () => undefined)
+      .end(body),
+  );
+  await until(async () => (await node.api("flares")).json()[0].queued === 300 && held.length > 0);
+  const sockets = () => readdirSync(`/proc/${node.process.pid}/fd`).length;
+  const before = sockets();
+  for (const request of requests) request.destroy();
+  await until(() => sockets() <= before - 300);
+  held[0].end();
+  expect((await probeAt(node, "/probe").totals([["plasma_get", "n"]]))[0]).toBeLessThan(150n);
 });

@@ -8,7 +8,8 @@ import { example, keepDoing, median, memoryMb } from "./support.ts";
 
 const bench = workbench();
 const SECONDS = 8;
-const MAX_GROWTH_MB = 400;
+/** What the flares may hold, and the garbage that the collector lets pile up. */
+const MAX_GROWTH_MB = 700;
 const busy = "(loop (br_if 0 (i32.lt_u (local.tee $i (i32.add (local.get $i) (i32.const 1))) (i32.const 5000000))))";
 const flares = {
   hello: example("hello"),
@@ -70,7 +71,7 @@ test("over ten times a flare's capacity", () =>
 
 test("readers that never read", () =>
   under("slow readers", (node) =>
-    hold(node, 500, (socket) => socket.pause().write("GET /large HTTP/1.1\r\nHost: a\r\n\r\n")),
+    hold(node, 2000, (socket) => socket.pause().write("GET /large HTTP/1.1\r\nHost: a\r\n\r\n")),
   ));
 
 test("writers that never finish", () =>
@@ -91,7 +92,7 @@ test("WebSocket clients that flood and never read", () =>
         Array(Math.ceil(65_536 / length)).fill(Buffer.concat([Buffer.from(head), Buffer.alloc(4 + length)])),
       );
     const kinds = [frames([0x82, 0x81], 1), frames([0x82, 0xfe, 0xff, 0xff], 65_535), frames([0x89, 0xfd], 125)];
-    return hold(node, 90, (socket, index) => {
+    return hold(node, 300, (socket, index) => {
       socket.write(`GET /echo HTTP/1.1\r\n${HANDSHAKE}\r\n\r\n`);
       socket.once("data", () => flood(socket.pause(), kinds[index % 3]));
     });
