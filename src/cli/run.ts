@@ -49,7 +49,6 @@ function standaloneConfig(module: string, { listen, origin, dataDir }: RunOption
     writes_spark_kv: true,
     writes_plasma_kv: true,
     requires_body: true,
-    allowed_kv_stores: ["default"],
   };
   const site = { domains: ["*"], origin, flares: { [name]: flare }, routes: [{ path: "/*", flare: name }] };
   const file = { node: { data_dir: dataDir }, listen: { http: listen }, admin: { listen: ":0" }, sites: [site] };

@@ -26,6 +26,8 @@ export async function set(
 ): Promise<void> {
   const { ttl = "0", domain } = options;
   const seconds = /^\d+$/.test(ttl) ? ttl : String(Math.ceil(parseDuration(ttl, "--ttl") / 1000));
+  if (seconds.length > 9)
+    throw new UsageError("--ttl may be at most 999999999 seconds; leave it out to keep the key for ever");
   const node = await AdminClient.find(options);
   const bytes = value === undefined ? await readStandardInput(MAX_VALUE_BYTES) : Buffer.from(value);
   await node.call("setValue", { store, domain, key, ttl: seconds }, bytes);

@@ -67,16 +67,25 @@ async function filesOf(repository: Repository, layers: Descriptor[]): Promise<Ma
       room -= tar.length;
       if (new TextDecoder().decode(tar.subarray(257, 262)) !== "ustar" && tar[0])
         throw new Error("it is not a tar archive");
-      for (const { name, data } of parseTar(tar, { filter: isRegularFile })) {
-        const path = posix.normalize(`/${name}`).slice(1);
-        if (/(^|\/)\.wh\./.test(path)) files.delete(path.replace(".wh.", ""));
-        else if (data) files.set(path, data);
-      }
+      applyLayer(files, parseTar(tar, { filter: isRegularFile }));
     } catch (error) {
       throw new UsageError(`cannot unpack the layer ${digest} within ${MAX_IMAGE_BYTES} bytes: ${messageOf(error)}`);
     }
   }
   return files;
+}
+
+/** A whiteout hides a file or a folder, or with `.wh..wh..opq` its own folder's content, of earlier layers only. */
+export function applyLayer(files: Map<string, Uint8Array>, entries: { name: string; data?: Uint8Array }[]): void {
+  const [hidden, added] = [new Set<string>(), new Map<string, Uint8Array>()];
+  for (const { name, data } of entries) {
+    const { dir, base } = posix.parse(posix.normalize(`/${name}`));
+    if (base.startsWith(".wh.")) hidden.add(base === ".wh..wh..opq" ? dir : posix.join(dir, base.slice(".wh.".length)));
+    else if (data) added.set(posix.join(dir, base).slice(1), data);
+  }
+  const isHidden = (path: string): boolean => hidden.has(path) || (path !== "/" && isHidden(posix.dirname(path)));
+  for (const path of files.keys()) if (isHidden(`/${path}`)) files.delete(path);
+  for (const [path, data] of added) files.set(path, data);
 }
 
 function isRegularFile({ type, size }: { type?: string; size: number }): boolean {

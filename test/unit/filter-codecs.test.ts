@@ -4,6 +4,7 @@ import { BodyBuffer } from "../../src/abi/filter/body-buffer.ts";
 import { detectDialect } from "../../src/abi/proxy-wasm/dialect.ts";
 import { decodePairs, encodePairs } from "../../src/abi/proxy-wasm/pairs.ts";
 import { respEnd } from "../../src/capabilities/redis.ts";
+import { applyLayer } from "../../src/sources/image.ts";
 import { parseReference } from "../../src/sources/registry.ts";
 import { forAll } from "../support/property.ts";
 
@@ -64,4 +65,16 @@ test("image references are read as Docker reads them", () => {
   for (const url of ["oci://r.example/a/../b", "oci://r.example/App", "oci://a:b@r.example/c"]) {
     expect(() => parseReference(url)).toThrow("an image must be");
   }
+});
+
+test("a layer's whiteouts hide files and folders of earlier layers only", () => {
+  const files = new Map();
+  const apply = (...names) =>
+    applyLayer(
+      files,
+      names.map((name) => ({ name, data: new Uint8Array(1) })),
+    );
+  apply("a", "old/b", "older/c", "./d/e", "d/f/g");
+  apply("d/new", "d/.wh..wh..opq", ".wh.old", "a", ".wh.a");
+  expect([...files.keys()].sort()).toEqual(["a", "d/new", "older/c"]);
 });

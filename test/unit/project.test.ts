@@ -53,6 +53,6 @@ test("the manual names every configuration key and every import", () => {
     ...[...Object.values(properties), items, additionalProperties].filter(Boolean).flatMap(keysOf),
   ];
   const missing = (names, page) => names.filter((name) => !new RegExp(`[\`.]${name}[\`.(]`).test(read(page)));
-  expect(missing(keysOf(committedSchema), "docs/configuration.md")).toEqual([]);
+  expect(missing(missing(keysOf(committedSchema), "docs/configuration.md"), "docs/limits.md")).toEqual([]);
   expect(missing(Object.keys(FLARON_IMPORTS), "docs/abi.md")).toEqual([]);
 });
