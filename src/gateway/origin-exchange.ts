@@ -132,10 +132,7 @@ export class OriginExchange {
     // From here on the socket's own timer sees bytes move either way.
     clearTimeout(this.timer);
     this.timer = undefined;
-    queueMicrotask(() => {
-      if (this.uploading || !incoming.complete)
-        this.outgoing.setTimeout(this.origin.timeouts.idle_ms, () => this.timeOut("idle_ms"));
-    });
+    this.outgoing.setTimeout(this.origin.timeouts.idle_ms, () => this.timeOut("idle_ms"));
     incoming.on("error", (error) => this.fail(error));
 
     const { method } = this.request;
