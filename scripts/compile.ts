@@ -26,6 +26,15 @@ const embedAddons: BunPlugin = {
 const embedTranspiler: BunPlugin = {
   name: "embed-transpiler",
   setup(build) {
+    // Its WASI for Node starts a Worker from a file. Transpiling needs no I/O, so the one for browsers serves.
+    build.onLoad({ filter: /preview2-shim\/dist\/nodejs\/index\.js$/ }, () => ({
+      contents: 'export * from "../browser/index.js";',
+      loader: "js",
+    }));
+    build.onLoad({ filter: /jco-transpile\/dist\/tool-imports\.js$/ }, async ({ path }) => ({
+      contents: (await Bun.file(path).text()).replace("const shim = isNode", "const shim = false"),
+      loader: "js",
+    }));
     build.onLoad({ filter: /jco-transpile\/dist\/component\.js$/ }, async ({ path }) => {
       const files: string[] = [];
       const source = (await Bun.file(path).text()).replace(

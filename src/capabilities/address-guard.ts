@@ -22,7 +22,7 @@ export function isPublicAddress(address: string): boolean {
 /** `public`: the connection must go to a public address. `any`: the operator has named this very host. */
 export type Reach = "public" | "any";
 
-export function grantFor(url: URL): string {
+function grantFor(url: URL): string {
   return `grant it with allowed_fetch_urls: ["${url.origin}/*"]`;
 }
 

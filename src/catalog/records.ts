@@ -6,7 +6,7 @@ export const MAX_VERSIONS = 10;
 
 const sha256 = v.pipe(v.string(), v.regex(/^[0-9a-f]{64}$/));
 
-export const versionSchema = v.object({
+const versionSchema = v.object({
   number: v.number(),
   sha256,
   bytes: v.number(),

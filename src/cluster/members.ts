@@ -4,9 +4,9 @@ import type { Scheduler } from "./environment.ts";
 import { type Identity, type KnownMember, MAX_RECORDS, type MemberRecord } from "./protocol.ts";
 
 /** How long a member that nobody vouches for has to show that it lives. */
-export const SUSPICION_MS = 5000;
+const SUSPICION_MS = 5000;
 /** A member that has been reachable for this long is taken to have everything from before that stretch. */
-export const CATCH_UP_MS = 10 * 60_000;
+const CATCH_UP_MS = 10 * 60_000;
 /** Higher than any that a member can give itself, so a removal is final. */
 const FINAL_INCARNATION = Number.MAX_SAFE_INTEGER;
 

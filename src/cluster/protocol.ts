@@ -17,7 +17,7 @@ export const MAX_PREFIXES = 256;
 export const MAX_FINGERPRINTS = 8192;
 export const MAX_ENTRIES = 8192;
 export const MAX_TALLIES = 2048;
-export const MAX_PULL_KEYS = 10_000;
+const MAX_PULL_KEYS = 10_000;
 export const BLOB_CHUNK_BYTES = 256 * 1024;
 const MAX_HOPS = 32;
 
@@ -168,7 +168,6 @@ export type Gossip = v.InferInput<typeof gossipSchema>;
 export type Identity = v.InferOutput<typeof identitySchema>;
 export type KnownMember = v.InferOutput<typeof knownMemberSchema>;
 export type MemberRecord = v.InferOutput<typeof memberRecord>;
-export type Voucher = v.InferOutput<typeof voucherSchema>;
 
 /** A peer's "no", or this node's. `code` is for programs and the message for the operator. */
 export class Refusal extends Error {

@@ -13,7 +13,7 @@ import { type Answer, MAX_ENTRIES, MAX_FINGERPRINTS, type Question, Refusal } fr
 
 /** A page of records ends with the one that reaches this size. */
 const PAGE_BYTES = 256 * 1024;
-export const MAX_PULL_BYTES = 8 * 1024 * 1024;
+const MAX_PULL_BYTES = 8 * 1024 * 1024;
 
 /** The node's stores: read here, and written by the store Worker. */
 export interface ReplicaStore {

@@ -175,7 +175,7 @@ export function serviceMeshExtension(document: unknown, problems: Problems): Res
   };
 }
 
-export const DAPR_WASM = "middleware.http.wasm";
+const DAPR_WASM = "middleware.http.wasm";
 
 export function daprComponent(document: unknown, problems: Problems): Resource | undefined {
   const item = v.object({ name: text, value: anything, secretKeyRef: anything, envRef: v.nullish(text) });

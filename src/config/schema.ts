@@ -126,7 +126,7 @@ export const PHASES = [
   ...(["pre_stats", "stats", "post_stats", "default"] as const),
 ] as const;
 
-export const POLICY_NAMES = [
+const POLICY_NAMES = [
   ...(["key-auth", "basic-auth", "hmac-auth", "jwt-auth", "ext-auth", "replay-protection", "rate-limit"] as const),
   ...(["3scale-auth", "ai-data-masking", "log-request-response"] as const),
 ] as const;

@@ -43,8 +43,7 @@ export async function serveFlare(
 ): Promise<EdgeResponse> {
   if (!runner.flare.module.handlers.http) throw new EdgeError("upgrade-required", "the flare has no handle_request");
   const { module, grants } = runner.flare;
-  if (module.body === "stream") return streamFlare(request, runner, requestHead(request, runner.flare, forwarding));
-  const getsBody = grants.requires_body || module.body === "whole";
+  const getsBody = module.body === "granted" ? grants.requires_body : module.body === "whole";
   let body: Body = request.body;
   let heldBytes = 0;
   let outcome: HttpOutcome;
@@ -63,7 +62,10 @@ export async function serveFlare(
         },
       });
     }
-    const { id, method, url, headers, trace } = requestHead(request, runner.flare, forwarding);
+    const head = requestHead(request, runner.flare, forwarding);
+    // Asked only now, since a new version may have come while the body was read.
+    if (runner.flare.module.body === "stream") return await streamFlare({ ...request, body }, runner, head);
+    const { id, method, url, headers, trace } = head;
     const visible = getsBody && body instanceof Uint8Array ? body : undefined;
     outcome = await runner.run({ kind: "http", id, method, url, headers, trace, body: visible }, request.client);
     if (outcome.body && outcome.body.length >= LARGE_BODY_BYTES) holdUntilSent(request, runner, outcome.body.length);

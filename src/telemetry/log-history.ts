@@ -2,7 +2,7 @@ import { Readable } from "node:stream";
 import { formatJson } from "./format.ts";
 import { isLogged, type LogLevel, type LogRecord } from "./log.ts";
 
-export const HISTORY_LINES = 1000;
+const HISTORY_LINES = 1000;
 const MAX_FOLLOWERS = 32;
 /** What may wait for a follower that does not read. Further lines are dropped and counted. */
 const FOLLOWER_BUFFER_BYTES = 1024 * 1024;

@@ -3,7 +3,7 @@
 export type Labels = Record<string, string | number>;
 
 /** Upper bounds in milliseconds. A last bucket takes what is above them all. */
-export const BUCKETS_MS = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 60_000] as const;
+const BUCKETS_MS = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 60_000] as const;
 
 /** Plain data, so that it can cross between threads. */
 export interface Histogram {

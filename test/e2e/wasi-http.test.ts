@@ -4,8 +4,9 @@ import { once } from "node:events";
 import { readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { javaScriptApp } from "../support/components.ts";
-import { freePort, open, serveHttp } from "../support/http.ts";
+import { freePort, open, openSocket, serveHttp } from "../support/http.ts";
 import { isolatedCommand, nodeYaml, workbench } from "../support/node.ts";
+import { probe } from "../support/probe.ts";
 import { repeat, settled, until } from "../support/wait.ts";
 
 const bench = workbench();
@@ -123,6 +124,19 @@ test("an endless loop gets 503 and leaves the process idle, and memory is capped
   await settled(seconds);
   expect((await node.request("/hog")).status).toBeGreaterThanOrEqual(500);
   expect((await node.request("/hello")).status).toBe(200);
+});
+
+test("a flare can become a component while it has a WebSocket open and a body on its way", async () => {
+  const own = await bench.serve({ app: probe({ limits: app.limits }) });
+  const { closed } = await openSocket(own.url, "/app/hello");
+  const outgoing = open(own.url, "/app/count", { method: "POST" });
+  outgoing.write("be");
+  await own.reload({ "app.wasm": await javaScriptApp() });
+  const [incoming] = await once(outgoing.end("fore"), "response");
+  expect([(await incoming.toArray()).join(""), (await closed).code]).toEqual(["6", 1001]);
+  await own.logged("serving /app/count");
+  expect(own.stdout).not.toContain("serving /app/hello");
+  await own.stop();
 });
 
 test("a second start does not transpile again", async () => {

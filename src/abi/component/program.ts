@@ -2,7 +2,7 @@ import type { Guest } from "../../capabilities/guest.ts";
 import { SandboxPool } from "../../sandbox/pool.ts";
 import { type Blueprint, Sandbox } from "../../sandbox/sandbox.ts";
 import type { Program } from "../abi.ts";
-import type { HttpEvent, Outcome, Signal, StreamInput } from "../events.ts";
+import { type HttpEvent, NO_OUTCOME, type Outcome, type Signal, type StreamInput } from "../events.ts";
 import { ComponentCall } from "./call.ts";
 import type { Handles } from "./handles.ts";
 import type { Host } from "./types.ts";
@@ -53,7 +53,9 @@ export function componentProgram(blueprint: Blueprint<ComponentCall>, guest: Gue
     warmUp: () => pool.release(pool.acquire()),
     execute(event, isExpired, signal) {
       const call = new ComponentCall(guest, isExpired, event);
-      const handling = handler(call, event as HttpEvent, signal);
+      // The last events of WebSockets that an earlier version had open.
+      if (event.kind !== "http") return { call, run: () => NO_OUTCOME };
+      const handling = handler(call, event, signal);
       return { call, run: (onSuspend) => run(call, handling, onSuspend), receive: handling.receive };
     },
   };

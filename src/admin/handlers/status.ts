@@ -4,7 +4,7 @@ import type { FlareRunner } from "../../guest/runner.ts";
 import type { FlareStatus, NodeStatus } from "../api.ts";
 import { type AdminServices, isoTime } from "../services.ts";
 
-export async function membersOf({ cluster, about }: AdminServices): Promise<NodeStatus["members"]> {
+async function membersOf({ cluster, about }: AdminServices): Promise<NodeStatus["members"]> {
   const members = (await cluster?.call((host) => host.status())) ?? [];
   return members.length > 0 ? members : [{ name: about.name, state: "alive", id: null, address: null }];
 }

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
 
 /** Counters of one limit. Further keys share the overflow's. */
-export const MAX_COUNTERS = 100_000;
+const MAX_COUNTERS = 100_000;
 const SWEEP_INTERVAL_MS = 1000;
 
 export interface Counter {
