@@ -33,3 +33,22 @@ export function secretAt(
     ?.get(name)
     ?.find(({ effectiveAt }) => effectiveAt <= atSeconds)?.value;
 }
+
+/** The versions that are in effect now, under their plain names. */
+export function secretsNow(secrets: ReadonlyMap<string, Uint8Array>): Map<string, Uint8Array> {
+  return new Map(
+    secrets.keys().flatMap((text) => {
+      const { name } = parseVersionName(text);
+      const value = secretAt(secrets, name);
+      return value ? [[name, value] as const] : [];
+    }),
+  );
+}
+
+/** Infinity if no version is yet to take effect. */
+export function msUntilNextVersion(sites: Iterable<ReadonlyMap<string, Uint8Array>>): number {
+  const waits = [...sites].flatMap((secrets) =>
+    Array.from(secrets.keys(), (text) => 1000 * parseVersionName(text).effectiveAt - Date.now()),
+  );
+  return waits.reduce((soonest, ms) => (ms > 0 ? Math.min(soonest, ms) : soonest), Number.POSITIVE_INFINITY);
+}

@@ -8,6 +8,7 @@ import { ModuleStore } from "../catalog/module-store.ts";
 import { ClusterService } from "../cluster/service.ts";
 import { clusterSettings } from "../cluster/settings.ts";
 import type { Config } from "../config/load.ts";
+import { msUntilNextVersion } from "../config/secret-versions.ts";
 import { messageOf } from "../errors.ts";
 import { type Filter, observable } from "../filters/chain.ts";
 import { FilterRunners } from "../filters/runners.ts";
@@ -49,6 +50,8 @@ const FIXED_SETTINGS: Record<string, (plan: Plan) => unknown> = {
 
 /** Even with `node.drain_ms` at 0, Workers get this long to close the database. */
 const MIN_DRAIN_MS = 100;
+/** Timers do not follow a clock that is set. */
+const ROTATION_CHECK_MS = 3_600_000;
 
 export interface NodeSource {
   readConfig(): Promise<Config>;
@@ -76,6 +79,7 @@ export class EdgeNode {
   private plan: Plan;
   private gateway: Gateway;
   private unlock: Unlock | undefined;
+  private rotation: ReturnType<typeof setTimeout> | undefined;
   private serving = false;
 
   constructor(
@@ -180,6 +184,7 @@ export class EdgeNode {
   /** Copes with a node that has started only in part. */
   async stop(): Promise<void> {
     this.serving = false;
+    clearTimeout(this.rotation);
     this.deployments?.stop();
     const deadline = sleep(Math.max(this.plan.config.node.drain_ms, MIN_DRAIN_MS), "late");
     if ((await Promise.race([this.drain(), deadline])) === "late") {
@@ -242,12 +247,26 @@ export class EdgeNode {
     await Promise.all([this.runners.retire(), this.filters.retire(), this.admin?.close()]);
   }
 
+  /** Policies read their secrets as they start, so they start again when a dated version takes effect. */
+  private scheduleRotation({ secrets }: Plan): void {
+    clearTimeout(this.rotation);
+    const waitMs = msUntilNextVersion(secrets.values());
+    if (waitMs === Number.POSITIVE_INFINITY) return;
+    this.rotation = setTimeout(
+      () => {
+        this.gateway = this.build(this.plan);
+      },
+      Math.min(waitMs, ROTATION_CHECK_MS),
+    );
+  }
+
   private build(plan: Plan): Gateway {
     if (plan.certificates !== this.plan.certificates) this.listeners?.use(plan.certificates);
     this.plan = plan;
     this.output.level = plan.config.log.level;
     this.runners.apply(plan);
     this.filters.apply([...plan.filters.keys()], plan.config.log.level);
+    this.scheduleRotation(plan);
     this.policies.apply(plan.policies, plan.config.upstreams, plan.secrets);
     const { proxy, traffic, log, runners, filters, policies, about } = this;
     const httpsPort = (): number => Number(about.https?.split(":").at(-1) ?? 443);

@@ -1,6 +1,5 @@
 import { Buffer } from "node:buffer";
 import type { Limits } from "../config/schema.ts";
-import { secretAt } from "../config/secret-versions.ts";
 import type { HttpClient } from "../http/client.ts";
 import type { HeaderList } from "../http/headers.ts";
 import type { EdgeResponse } from "../http/message.ts";
@@ -84,7 +83,7 @@ export class PolicyHost {
   /** Undefined for a secret that has not been deployed. What depends on it must then admit nobody. */
   reveal(credential: Credential): Buffer | undefined {
     if (typeof credential === "string") return Buffer.from(credential);
-    const secret = secretAt(this.surroundings.secrets, credential.secret);
+    const secret = this.surroundings.secrets.get(credential.secret);
     if (secret) return Buffer.from(secret);
     const remedy = 'add it under secrets, or with "edged secret set"';
     this.log.throttled("secret", "warn", `the site has no secret "${credential.secret}"; ${remedy}`);

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Limits, PolicyName } from "../config/schema.ts";
+import { secretsNow } from "../config/secret-versions.ts";
 import type { Filter } from "../filters/chain.ts";
 import { hasHeader, omitHeaders } from "../http/headers.ts";
 import { PolicyHost, type PolicyServices, type Surroundings } from "./host.ts";
@@ -67,7 +68,7 @@ export class PolicyRunners {
         const surroundings = {
           limits: entry.limits,
           upstreams,
-          secrets: secrets.get(site) ?? new Map(),
+          secrets: secretsNow(secrets.get(site) ?? new Map()),
           credentialNames,
         };
         this.running.set(key, this.start(entry, surroundings, kept));

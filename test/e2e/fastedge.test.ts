@@ -97,6 +97,18 @@ test("variables, dated secrets and diagnostics", async () => {
   await node.logged("all is well");
 });
 
+test("a policy changes to a dated secret when that takes effect", async () => {
+  const secrets = {
+    key: { value: "old", versions: [{ value: "new", effective_at: Math.ceil(Date.now() / 1000) + 2 }] },
+  };
+  const filters = [
+    { use: "key-auth", config: { keys: ["k"], consumers: [{ name: "a", credential: { secret: "key" } }] } },
+  ];
+  const node = await bench.serve({}, { secrets, filters, origin: origin.url });
+  await until(async () => (await node.request("/?k=new")).status === 200);
+  expect((await node.request("/?k=old")).status).not.toBe(200);
+});
+
 describe("the cache", () => {
   test("sets, reads, counts, expires and purges a flare's own keys", async () => {
     const app = fastEdge(`
