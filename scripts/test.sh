@@ -1,14 +1,28 @@
 #!/bin/sh
-# Builds the binary and the examples, then runs the unit tests once and the end-to-end suite against each target.
+# Builds the binary and the examples, then runs the unit tests once and the end-to-end suite against the binary.
+# From source, Bun and Deno run the files in which they can differ from it or, given "all", every one.
 set -eu
 cd "$(dirname "$0")/.."
 ./compile.sh
 PATH="$PWD/node_modules/.bin:$PATH"
 bun scripts/examples.ts
 bun test --timeout 120000 --parallel=2 test/unit test/packaging
-for target in binary bun deno; do
-  echo "End-to-end suite against: $target"
-  EDGED_TARGET=$target bun test --timeout 120000 --parallel=3 test/e2e
-done
-echo "The listeners' suites with listen.threads"
-EDGED_THREADS=2 EDGED_TARGET=binary bun test --timeout 120000 --parallel=3 e2e/gateway e2e/proxy.test e2e/websocket e2e/tls
+
+suite() {
+  target=$1
+  shift
+  echo "End-to-end suite against: $target${EDGED_THREADS:+, with listen.threads}"
+  EDGED_TARGET=$target bun test --timeout 120000 --parallel=3 $(printf 'test/e2e/%s ' "$@")
+}
+
+suite binary ""
+if [ "${1:-}" = all ]; then
+  suite bun ""
+  suite deno ""
+else
+  suite bun workers fastedge gateway
+  suite deno awkward-peers beam formats gateway http-wasm lifecycle limits policy-limits proxy.test replication \
+    semantics stores threads tls wasi-http websocket
+fi
+export EDGED_THREADS=2
+suite binary gateway proxy.test websocket tls
