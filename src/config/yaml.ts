@@ -28,6 +28,9 @@ const MAX_ALIAS_EXPANSION = 10_000;
 const MAX_DEPTH = 100;
 const MAX_TOKENS = 1_500_000;
 
+/** Pretty errors quote the source line, which may hold a secret. */
+const OPTIONS = { prettyErrors: false, merge: true, stringKeys: true, uniqueKeys: false };
+
 const ADVICE: Record<string, string> = {
   TAB_AS_INDENT: "indent with spaces",
   BAD_ALIAS: 'a value that starts with * needs quotes, as in "*"',
@@ -46,22 +49,21 @@ export function parseYamlDocuments(text: string, fileName: string): YamlFile[] {
 
 function parse(text: string, fileName: string, several: boolean): YamlFile[] {
   const lines = new LineCounter();
-  // Pretty errors quote the source line, which may hold a secret.
-  const options = { lineCounter: lines, prettyErrors: false, merge: true, stringKeys: true, uniqueKeys: false };
+  const options = { ...OPTIONS, lineCounter: lines };
   const source = text.replace(/\r\n?/g, "\n");
   checkSize(source, fileName);
   const documents = several ? parseAllDocuments(source, options) : [parseDocument(source, options)];
-  const at = (offset: number): string => {
-    const { line, col } = lines.linePos(offset);
-    return `${fileName}:${line}:${col}`;
-  };
+  const at = (offset: number): string => positionIn(fileName, lines, offset);
 
   // Text copied from a web page has these where YAML needs spaces, and they cannot be seen.
   const hardSpace = /^[ -]*(?:[\w.-]+: *)?\u00a0/m.exec(source);
   if (hardSpace) {
     throw new UsageError(`${at(hardSpace.index + hardSpace[0].length - 1)}: a no-break space; type a plain one`);
   }
-  return documents.map((document) => checked(document, fileName, at));
+  return documents.map((document, index) => ({
+    value: checkedValue(document, fileName, at),
+    locate: locator(new WeakRef(document), source, index, lines, fileName),
+  }));
 }
 
 /** The parser takes about 1 KB for each value, and recurses, so what it would build is measured first. */
@@ -79,7 +81,28 @@ function checkSize(source: string, fileName: string): void {
   }
 }
 
-function checked(document: Document, fileName: string, at: (offset: number) => string): YamlFile {
+function positionIn(fileName: string, lines: LineCounter, offset: number): string {
+  const { line, col } = lines.linePos(offset);
+  return `${fileName}:${line}:${col}`;
+}
+
+/** A running node keeps this, and a large syntax tree would slow every collection, so it is parsed again if need be. */
+function locator(
+  tree: WeakRef<Document>,
+  source: string,
+  index: number,
+  lines: LineCounter,
+  fileName: string,
+): YamlFile["locate"] {
+  let known = tree;
+  return (path) => {
+    const document = known.deref() ?? (parseAllDocuments(source, OPTIONS)[index] as Document | undefined);
+    if (document) known = new WeakRef(document);
+    return positionIn(fileName, lines, document ? offsetOf(document, path) : 0);
+  };
+}
+
+function checkedValue(document: Document, fileName: string, at: (offset: number) => string): unknown {
   const problem = document.errors[0] ?? document.warnings[0];
   if (problem) {
     // What follows a colon in these messages is quoted from the file.
@@ -99,10 +122,7 @@ function checked(document: Document, fileName: string, at: (offset: number) => s
   });
 
   try {
-    return {
-      value: document.toJS({ maxAliasCount: MAX_ALIAS_EXPANSION }),
-      locate: (path) => at(offsetOf(document, path)),
-    };
+    return document.toJS({ maxAliasCount: MAX_ALIAS_EXPANSION });
   } catch (error) {
     throw new UsageError(`${fileName}: ${messageOf(error)}`);
   }

@@ -6,7 +6,7 @@ type Range = [ipaddr.IPv4 | ipaddr.IPv6, number];
 
 function claimsForwarding(name: string): boolean {
   // Some origins read an underscore as a hyphen.
-  return /^(forwarded$|x[-_]real[-_]ip$|x[-_]forwarded[-_])/.test(name);
+  return name.length >= "forwarded".length && /^(forwarded$|x[-_]real[-_]ip$|x[-_]forwarded[-_])/.test(name);
 }
 
 /** Decides whose `X-Forwarded-*` headers to believe, and writes this hop's. */
@@ -49,7 +49,8 @@ export class Forwarding {
 
   /** The address of the last hop that is not a trusted proxy. */
   clientOf(request: EdgeRequest): string {
-    const chain = this.isTrusted(request) ? (getHeader(request.headers, "x-forwarded-for")?.split(",") ?? []) : [];
+    if (!this.isTrusted(request)) return request.client.address;
+    const chain = getHeader(request.headers, "x-forwarded-for")?.split(",") ?? [];
     const hops = chain.map((hop) => hop.trim());
     return hops.findLast((hop) => !this.trusts(hop)) ?? hops[0] ?? request.client.address;
   }

@@ -12,6 +12,9 @@ interface Closable {
   once(event: "close", listener: () => void): unknown;
 }
 
+/** Asking a socket for its peer is slow, and the answer is the same for each of its requests. */
+const addresses = new WeakMap<Socket, string>();
+
 /** Looks things up only when asked, since most requests to flares never ask. */
 class HttpClientSide implements Client {
   constructor(
@@ -20,7 +23,13 @@ class HttpClientSide implements Client {
   ) {}
 
   get address(): string {
-    return addressOf(this.incoming.socket);
+    const { socket } = this.incoming;
+    let address = addresses.get(socket);
+    if (address === undefined) {
+      address = addressOf(socket);
+      addresses.set(socket, address);
+    }
+    return address;
   }
 
   get connection(): Connection {
