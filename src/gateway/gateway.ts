@@ -3,7 +3,7 @@ import type { RouteConfig } from "../config/schema.ts";
 import { chain, type Filter } from "../filters/chain.ts";
 import type { FlareRunner } from "../guest/runner.ts";
 import { EDGE_ERRORS, EdgeError } from "../http/edge-error.ts";
-import { getHeader } from "../http/headers.ts";
+import { getHeader, type HeaderList } from "../http/headers.ts";
 import { hostOf } from "../http/host.ts";
 import { discardBody, type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../http/message.ts";
 import { normalisePath } from "../http/path.ts";
@@ -146,21 +146,18 @@ export class Gateway {
     const origin = route?.origin ?? site.origin;
     const serve = chain(filters, last);
     return (request, visit) =>
-      serve(
-        { ...request, headers: forwarding.headersOf(request), forwarded: true },
-        {
-          route: route?.name,
-          origin,
-          scheme: forwarding.schemeOf(request),
-          client: forwarding.clientOf(request),
-          trustedHeaders: forwarding.isTrusted(request) ? request.headers : [],
-          mergeSlashes: site.merge_slashes,
-          sentPath: visit.sentPath,
-          annotate(read) {
-            visit.annotations = [...(visit.annotations ?? []), read];
-          },
+      serve(forwardedCopy(request, forwarding.headersOf(request)), {
+        route: route?.name,
+        origin,
+        scheme: forwarding.schemeOf(request),
+        client: forwarding.clientOf(request),
+        trustedHeaders: forwarding.isTrusted(request) ? request.headers : [],
+        mergeSlashes: site.merge_slashes,
+        sentPath: visit.sentPath,
+        annotate(read) {
+          visit.annotations = [...(visit.annotations ?? []), read];
         },
-      );
+      });
   }
 
   private originHandler(site: SiteConfig, url: string | undefined, [code, cause]: Refusal = NO_ORIGIN): Next {
@@ -189,6 +186,12 @@ export class Gateway {
       request.observer?.pass("flare", runner.flare.name, request, (next) => serve(request, next), origin) ??
       serve(request, origin);
   }
+}
+
+/** Of a request as a listener made it. Field by field, since a spread that adds one is several times slower. */
+function forwardedCopy(request: EdgeRequest, headers: HeaderList): EdgeRequest {
+  const { id, method, scheme, authority, path, query, body, websocket, client, observer } = request;
+  return { id, method, scheme, authority, path, query, headers, body, websocket, client, observer, forwarded: true };
 }
 
 /** Leaves out the query, which may hold a token. */

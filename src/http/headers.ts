@@ -82,6 +82,7 @@ export function setHeader(headers: HeaderList, name: string, value: string): Hea
 
 /** A copy without framing, hop-by-hop headers and those that `Connection` names. */
 export function endToEndHeaders(headers: HeaderList): HeaderList {
-  const named = getHeader(headers, "connection")?.toLowerCase().split(",") ?? [];
+  const named = getHeader(headers, "connection")?.toLowerCase().split(",");
+  if (!named) return omitHeaders(headers, isHostOwned);
   return omitHeaders(headers, (name) => isHostOwned(name) || named.some((option) => option.trim() === name));
 }

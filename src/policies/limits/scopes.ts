@@ -21,23 +21,23 @@ export type Scope = (keys: Keys) => number | Promise<number | undefined>;
 
 export function localScope(limits: readonly Limit[], host: PolicyHost, shared: boolean): Scope {
   const fleet = shared ? host.services.fleet : undefined;
-  const counted = limits.map(({ id, max, windowMs }) => {
+  const counted = limits.map(({ id, max, windowMs }, index) => {
     const counters = host.keep(["counters", id, shared], () => new Counters(windowMs, shared));
     const gossip = fleet && host.keep(["gossip", id], () => new Gossip(id, windowMs, counters, fleet));
-    return { max, windowMs, counters, gossip };
+    return { index, max, windowMs, counters, gossip };
   });
   return (keys) => {
     // Only the wall clock is the same across nodes, and only the steady one cannot be set back.
     const now = shared ? Date.now() : performance.now();
     let waitMs = 0;
-    for (const [index, { max, windowMs, counters }] of counted.entries()) {
+    for (const { index, max, windowMs, counters } of counted) {
       const key = keys[index];
       const counter = key === undefined ? undefined : counters.find(key, now);
       if (key !== undefined && (counter?.count ?? 0) >= max)
         waitMs = Math.max(waitMs, counter ? counter.endsAt - now : windowMs);
     }
     if (waitMs > 0) return waitMs;
-    for (const [index, { counters, gossip }] of counted.entries()) {
+    for (const { index, counters, gossip } of counted) {
       const key = keys[index];
       if (key === undefined) continue;
       const { endsAt } = counters.add(key, now, 1);
