@@ -43,7 +43,9 @@ class Member {
   }
 
   async start() {
-    this.daemon = await this.bench.spawn(this.write().folder, ["run"], { command: launcher(this.target) }).ready();
+    // Known before it is ready, since it dials by then and the relays must tell whose connection it is.
+    this.daemon = this.bench.spawn(this.write().folder, ["run"], { command: launcher(this.target) });
+    await this.daemon.ready();
     this.guest = probeAt(this.daemon, "/probe");
     return this;
   }
