@@ -1,6 +1,7 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { NodeStatus, Output } from "../../src/admin/api.ts";
+import { exampleHost } from "../../src/http/host.ts";
 import { changesBetween, type Message, type Stop } from "../../src/http/journey.ts";
 import { printable } from "../../src/telemetry/format.ts";
 import { call, useAction } from "../client.ts";
@@ -68,7 +69,7 @@ function StopCard({ stop }: { stop: Stop }): JSX.Element {
 export function Try({ status: { sites } }: { status: NodeStatus }): JSX.Element {
   const [result, setResult] = useState<Output<"tryRequest">>();
   const action = useAction();
-  const domain = sites[0]?.domains[0]?.replace(/^\*$/, "localhost").replace("*", "www") ?? "localhost";
+  const domain = exampleHost(sites[0]?.domains[0]);
   const send = (event: SubmitEvent): void => {
     event.preventDefault();
     const form = new FormData(event.currentTarget as HTMLFormElement);

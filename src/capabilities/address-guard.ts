@@ -3,6 +3,7 @@ import type { LookupFunction } from "node:net";
 import ipaddr from "ipaddr.js";
 import { unbracketed } from "../http/host.ts";
 import { matchesUrl, parseUrlPattern } from "../http/url-pattern.ts";
+import type { Grants } from "./guest.ts";
 
 const GLOBAL_UNICAST = ipaddr.IPv6.parseCIDR("2000::/3");
 const NAT64 = ipaddr.IPv6.parseCIDR("64:ff9b::/96");
@@ -27,7 +28,10 @@ function grantFor(url: URL): string {
 }
 
 /** How far a request for `url` may reach under `allowed_fetch_urls`. Throws when it may not be made. */
-export function reachOf(url: URL, allowed: readonly string[] | undefined, ownPorts: Iterable<number> = []): Reach {
+export function reachOf(
+  url: URL,
+  { allowed_fetch_urls: allowed, ownPorts }: Pick<Grants, "allowed_fetch_urls" | "ownPorts">,
+): Reach {
   if (url.protocol !== "http:" && url.protocol !== "https:")
     throw new DeniedError("only http and https can be fetched");
   const matching = allowed?.map(parseUrlPattern).filter((pattern) => pattern && matchesUrl(pattern, url));
@@ -35,7 +39,7 @@ export function reachOf(url: URL, allowed: readonly string[] | undefined, ownPor
   // On any host, since the node has many names, and other members have the same ports.
   if (
     url.port !== "" &&
-    [...ownPorts].includes(Number(url.port)) &&
+    ownPorts.includes(Number(url.port)) &&
     !matching?.some((pattern) => pattern?.port === url.port)
   ) {
     throw new DeniedError(`${url.port} is the node's own admin or cluster port; if that is meant, ${grantFor(url)}`);

@@ -64,7 +64,7 @@ export function guestStream(
   ending: AbortSignal,
 ): Promise<IncomingMessage> {
   return within(call, request, wantedMs, ending, async (traced, grants, signal) => {
-    const incoming = await send(traced, reachOf(traced.url, grants.allowed_fetch_urls, grants.ownPorts), signal, false);
+    const incoming = await send(traced, reachOf(traced.url, grants), signal, false);
     // Whoever reads it sees it close.
     return incoming.on("error", () => undefined);
   });
@@ -132,7 +132,7 @@ function checkRequest({ method, headers }: OutboundRequest): void {
 async function follow(first: OutboundRequest, grants: Grants, signal: AbortSignal): Promise<OutboundResponse> {
   let request = first;
   for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-    const incoming = await send(request, reachOf(request.url, grants.allowed_fetch_urls, grants.ownPorts), signal);
+    const incoming = await send(request, reachOf(request.url, grants), signal);
     const status = incoming.statusCode ?? 0;
     const { location } = incoming.headers;
     if (location === undefined || !REDIRECTS.includes(status)) return { status, ...(await read(incoming, grants)) };

@@ -26,3 +26,8 @@ export function parseListenAddress(text: string): ListenAddress | undefined {
 export function formatAddress({ host, port }: ListenAddress): string {
   return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
 }
+
+/** A host that `domain`, which may be a wildcard, takes. */
+export function exampleHost(domain = "*"): string {
+  return domain === "*" ? "localhost" : domain.replace("*", "www");
+}

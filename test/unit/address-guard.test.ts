@@ -1,6 +1,8 @@
 import { expect, test } from "bun:test";
 import { isPublicAddress, reachOf } from "../../src/capabilities/address-guard.ts";
 
+const reachUnder = (url, allowed) => reachOf(url, { allowed_fetch_urls: allowed, ownPorts: new Uint16Array(2) });
+
 test.each(["8.8.8.8", "172.32.0.1", "2606:4700::1111", "::ffff:8.8.8.8", "64:ff9b::808:808"])(
   "%s is public",
   (address) => {
@@ -52,6 +54,6 @@ test.each([
   [["http://10.0.0.1:*/*"], "http://10.0.0.1:81/", "any"],
   [["*://[0:0::1]:81/*"], "http://[::1]:81/", "any"],
 ])("with %j, %s is %s", (patterns, url, expected) => {
-  if (expected === "denied") expect(() => reachOf(new URL(url), patterns)).toThrow();
-  else expect(reachOf(new URL(url), patterns)).toBe(expected);
+  if (expected === "denied") expect(() => reachUnder(new URL(url), patterns)).toThrow();
+  else expect(reachUnder(new URL(url), patterns)).toBe(expected);
 });

@@ -1,4 +1,5 @@
 import { isUtf8 } from "node:buffer";
+import { isSendableCloseCode } from "../../http/close-codes.ts";
 import type { HostModule } from "../../sandbox/sandbox.ts";
 import type { SocketEvent } from "../events.ts";
 import { type FlaronCall, give, type Host } from "./call.ts";
@@ -10,11 +11,6 @@ const NORMAL_CLOSURE = 1000;
 
 function socketEvent({ call: { event } }: Host): SocketEvent | undefined {
   return event?.kind === "http" ? undefined : event;
-}
-
-/** RFC 6455 section 7.4, with the codes that IANA has registered since. */
-function isSendable(code: number): boolean {
-  return (code >= 1000 && code <= 1003) || (code >= 1007 && code <= 1014) || (code >= 3000 && code <= 4999);
 }
 
 export const imports: HostModule<FlaronCall> = {
@@ -33,8 +29,9 @@ export const imports: HostModule<FlaronCall> = {
   },
 
   ws_close_conn({ call }, code: number) {
-    if (!isSendable(code)) call.warn(`ws_close_conn: ${code} is not a close code that can be sent; 1000 is used`);
-    call.close ??= isSendable(code) ? code : NORMAL_CLOSURE;
+    if (!isSendableCloseCode(code))
+      call.warn(`ws_close_conn: ${code} is not a close code that can be sent; 1000 is used`);
+    call.close ??= isSendableCloseCode(code) ? code : NORMAL_CLOSURE;
   },
 
   ws_conn_id: (host) => give(host, "ws_conn_id", socketEvent(host)?.connection),

@@ -2,6 +2,7 @@
 import * as v from "valibot";
 import { storeName } from "../../config/schema.ts";
 import { storeContent } from "../../config/store-content.ts";
+import { isSendableCloseCode } from "../../http/close-codes.ts";
 import { isFieldValue, isToken } from "../../http/headers.ts";
 import { parseUrlPattern } from "../../http/url-pattern.ts";
 
@@ -71,15 +72,7 @@ const frame = v.pipe(
     send_base64: v.optional(base64),
     receive: v.optional(v.string()),
     receive_base64: v.optional(base64),
-    close: v.optional(
-      v.pipe(
-        closeCode,
-        v.check(
-          (code) => code >= 3000 || code <= 1003 || (code >= 1007 && code <= 1014),
-          "is a code that may not be sent",
-        ),
-      ),
-    ),
+    close: v.optional(v.pipe(closeCode, v.check(isSendableCloseCode, "is a code that may not be sent"))),
     closed: v.optional(closeCode),
   }),
   v.check(

@@ -5,7 +5,7 @@ import { Problems } from "../../config/problems.ts";
 import { UsageError } from "../../errors.ts";
 import { HostTable } from "../../gateway/router.ts";
 import { BUILT_IN_ORIGIN } from "../../http/detour.ts";
-import { hostOf } from "../../http/host.ts";
+import { exampleHost, hostOf } from "../../http/host.ts";
 import { ModuleLoader } from "../../sources/loader.ts";
 import { flareNameOf } from "../flare-name.ts";
 import type { Scenario } from "./scenario.ts";
@@ -85,8 +85,7 @@ export async function subjectOf(scenario: Scenario, dataDir: string): Promise<Su
     throw new UsageError(
       `${place([])}: names nothing to test; add ${fixture ? "wasm.path" : "module or config"}, or give --module`,
     );
-  const host =
-    scenario.host ?? config.sites[0]?.domains[0]?.replace(/^\*$/, "localhost").replace("*", "www") ?? "localhost";
+  const host = scenario.host ?? exampleHost(config.sites[0]?.domains[0]);
   const site = new HostTable(config.sites.flatMap((one) => one.domains.map((domain) => [domain, one] as const))).find(
     hostOf(host) ?? "",
   );

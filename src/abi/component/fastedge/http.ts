@@ -73,7 +73,7 @@ async function send(
   if (!url) return ["error", ["invalid-url"]];
   let reach: Reach;
   try {
-    reach = reachOf(url, call.guest.grants.allowed_fetch_urls, call.guest.grants.ownPorts);
+    reach = reachOf(url, call.guest.grants);
   } catch (error) {
     call.warn(`a fetch from ${url.origin} failed: ${messageOf(error)}`);
     return ["error", ["destination-not-allowed"]];

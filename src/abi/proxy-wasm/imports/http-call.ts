@@ -22,7 +22,7 @@ function locate(host: Host, name: string, head: HeaderMap): { url: URL; reach: R
   if (!url) throw new Error(`upstreams has no HTTP server named "${name}"; add it there`);
   return {
     url,
-    reach: reachOf(url, host.call.guest.grants.allowed_fetch_urls, host.call.guest.grants.ownPorts),
+    reach: reachOf(url, host.call.guest.grants),
     host: undefined,
   };
 }

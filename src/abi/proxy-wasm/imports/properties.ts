@@ -108,7 +108,7 @@ function redirect(host: Host, stream: Stream, value: string): void {
         ? { origin: upstream.origin, reach: "any" }
         : {
             origin: url.origin,
-            reach: reachOf(url, host.call.guest.grants.allowed_fetch_urls, host.call.guest.grants.ownPorts),
+            reach: reachOf(url, host.call.guest.grants),
           };
     } catch (error) {
       // The guest is not at fault, so its instance lives on.
