@@ -73,7 +73,9 @@ export async function serveFlare(
       return { status: outcome.status ?? 200, headers: outcome.headers, body: outcome.body };
     }
     // The origin's answer to these would be about a response that the client is not going to get.
-    const replacesResponse = outcome.status !== undefined || outcome.body !== undefined;
+    // With any other method they guard a change, and must reach it (RFC 9110 section 13.2.1).
+    const replacesResponse =
+      (outcome.status !== undefined || outcome.body !== undefined) && (method === "GET" || method === "HEAD");
     const isDropped = (name: string): boolean =>
       isFlaronHeader(name) || (replacesResponse && CACHE_HEADERS.includes(name));
     const fromOrigin = await next({ ...request, headers: omitHeaders(request.headers, isDropped), body });

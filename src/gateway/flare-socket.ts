@@ -5,7 +5,7 @@ import type { Frame, RequestHead, SocketEvent } from "../abi/events.ts";
 import { messageOf } from "../errors.ts";
 import type { FlareConnection, FlareRunner } from "../guest/runner.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import { getHeader, isToken } from "../http/headers.ts";
+import { getHeader, isToken, listMembers } from "../http/headers.ts";
 import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 
 const SEND_BUFFER_BYTES = 4 * 1024 * 1024;
@@ -49,15 +49,15 @@ function handshakeHeaders({ headers }: EdgeRequest): Record<string, string | und
   if (getHeader(headers, "sec-websocket-version") !== "13") {
     throw new EdgeError("upgrade-required", "the WebSocket handshake is not of version 13");
   }
-  const protocol = getHeader(headers, "sec-websocket-protocol")?.split(",")[0]?.trim();
-  if (!/^[+/0-9A-Za-z]{22}==$/.test(key) || (protocol !== undefined && !isToken(protocol))) {
+  const protocols = listMembers(getHeader(headers, "sec-websocket-protocol"));
+  if (!/^[+/0-9A-Za-z]{22}==$/.test(key) || !protocols.every(isToken)) {
     throw new EdgeError("bad-request", "the WebSocket handshake has a malformed key or subprotocol");
   }
   return {
     upgrade: "websocket",
     "sec-websocket-key": key,
     "sec-websocket-version": "13",
-    "sec-websocket-protocol": protocol,
+    "sec-websocket-protocol": protocols[0],
   };
 }
 

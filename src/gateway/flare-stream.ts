@@ -1,10 +1,9 @@
-import { Readable } from "node:stream";
 import type { RequestHead, Signal, StreamInput } from "../abi/events.ts";
 import type { FlareRunner } from "../guest/runner.ts";
 import { BodySink } from "../http/body-sink.ts";
 import { ChunkSource } from "../http/chunk-source.ts";
 import type { EdgeError } from "../http/edge-error.ts";
-import { bodyLength, discardRest, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
+import { bodyLength, discardRest, type EdgeRequest, type EdgeResponse, hollowBody } from "../http/message.ts";
 
 const CHUNK_BYTES = 64 * 1024;
 
@@ -37,7 +36,7 @@ export function streamFlare(request: EdgeRequest, runner: FlareRunner, head: Req
         content.stream.once("close", () => content.stream.readableEnded || breakOff());
       answered = true;
       const isHollow = request.method === "HEAD" && content === undefined;
-      resolve({ status, headers, body: isHollow ? { stream: Readable.from([]), length } : content });
+      resolve({ status, headers, body: isHollow ? hollowBody(length) : content });
     }
     if (broken) breakOff();
     else if (!signal.end) sink.whenDrained(() => reply({ kind: "credit" }));

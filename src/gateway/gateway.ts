@@ -114,7 +114,9 @@ export class Gateway {
 
   private findSite({ authority }: EdgeRequest): Site {
     const host = hostOf(authority);
-    if (host === undefined) throw new EdgeError("bad-request", "the Host header is malformed or repeated");
+    if (host === undefined || (host === "" && authority !== "")) {
+      throw new EdgeError("bad-request", "the Host header is malformed or repeated");
+    }
     const site = this.sites.find(host);
     if (!site) throw new EdgeError("no-site", "no site lists this host in its domains");
     return site;

@@ -12,20 +12,12 @@ import type { TLSSocket } from "node:tls";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { areWellFormed, getHeader, type HeaderList, omitHeaders } from "../http/headers.ts";
-import {
-  discardBody,
-  type EdgeRequest,
-  type EdgeResponse,
-  errorResponse,
-  hasNoBody,
-  onBreak,
-  type StreamBody,
-} from "../http/message.ts";
+import { discardBody, type EdgeRequest, type EdgeResponse, onBreak, type StreamBody } from "../http/message.ts";
 import { requestIdOf } from "../http/tracing.ts";
 import type { Logger } from "../telemetry/log.ts";
-import type { RequestHandler } from "./listener.ts";
-import { addressOf, connectionOf, splitTarget } from "./read-request.ts";
-import { framedHeaders, LARGE_BODY_BYTES, STALLED_READER_MS } from "./respond.ts";
+import { dispatch, type RequestHandler } from "./dispatch.ts";
+import { addressOf, connectionOf, isServerWide, splitTarget } from "./read-request.ts";
+import { contentOf, framedHeaders, LARGE_BODY_BYTES, STALLED_READER_MS } from "./respond.ts";
 
 const IDLE_SESSION_MS = 75_000;
 const SETTINGS = { maxConcurrentStreams: 128, maxHeaderListSize: 32 * 1024 };
@@ -73,13 +65,7 @@ export class Http2Front {
   }
 
   private async serve(stream: ServerHttp2Stream, fields: IncomingHttpHeaders, raw: HeaderList): Promise<void> {
-    let response: EdgeResponse;
-    try {
-      response = await this.handler(readStream(stream, fields, raw));
-    } catch (error) {
-      if (!(error instanceof EdgeError)) throw error;
-      response = errorResponse(error.code);
-    }
+    const response = await dispatch(() => readStream(stream, fields, raw), this.handler, this.log);
     respond(stream, response, fields[":method"] === "HEAD");
   }
 }
@@ -91,8 +77,8 @@ function readStream(stream: ServerHttp2Stream, fields: IncomingHttpHeaders, raw:
   const cookie = getHeader(raw, "cookie");
   const headers = omitHeaders(raw, (name) => name.startsWith(":") || name === "cookie");
   if (cookie !== undefined) headers.push("cookie", cookie);
-  const isWellFormed = areWellFormed(headers);
-  if (!isWellFormed || !/^[A-Z-]+$/.test(method) || method === "CONNECT" || !/^\/[\x21-\x7e]*$/.test(target)) {
+  const isTarget = /^\/[\x21-\x7e]*$/.test(target) || isServerWide(method, target);
+  if (!isTarget || !areWellFormed(headers) || !/^[A-Z-]+$/.test(method) || method === "CONNECT") {
     throw new EdgeError("bad-request", "the request could not be passed on as HTTP/1.1");
   }
   const address = addressOf(stream.session?.socket);
@@ -141,8 +127,8 @@ function bodyOf(stream: ServerHttp2Stream, fields: IncomingHttpHeaders): StreamB
   return { stream: body, length };
 }
 
-function fieldsOf(response: EdgeResponse): OutgoingHttpHeaders {
-  const headers = omitHeaders(framedHeaders(response, false), (name) => FORBIDDEN.includes(name));
+function fieldsOf(response: EdgeResponse, isHead: boolean): OutgoingHttpHeaders {
+  const headers = omitHeaders(framedHeaders(response, isHead), (name) => FORBIDDEN.includes(name));
   const fields: Record<string, string | string[] | number> = Object.assign(Object.create(null), {
     ":status": response.status,
   });
@@ -155,21 +141,18 @@ function fieldsOf(response: EdgeResponse): OutgoingHttpHeaders {
   return fields;
 }
 
-function respond(stream: ServerHttp2Stream, response: EdgeResponse, head: boolean): void {
-  const { status, body } = response;
+function respond(stream: ServerHttp2Stream, response: EdgeResponse, isHead: boolean): void {
   if (stream.destroyed || stream.closed) {
-    discardBody(body);
+    discardBody(response.body);
     return;
   }
-  const sent = head || hasNoBody(status) ? undefined : body;
-  if (sent !== body) discardBody(body);
-  stream.respond(fieldsOf(response), { endStream: sent === undefined });
+  const sent = contentOf(response, isHead);
+  stream.respond(fieldsOf(response, isHead), { endStream: sent === undefined });
   // RFC 9113 section 8.1: this tells a client that is still sending that it can stop.
   const finish = (): void => void (stream.readableEnded || stream.endAfterHeaders || stream.close());
-  if (sent === undefined) finish();
-  else stream.once("finish", finish);
+  if (sent === undefined) return void finish();
+  stream.once("finish", finish);
 
-  if (sent === undefined) return;
   if (!("stream" in sent)) {
     stream.setTimeout(STALLED_READER_MS, () => stream.close(constants.NGHTTP2_CANCEL));
     if (sent.length < LARGE_BODY_BYTES) return void stream.end(sent);

@@ -2,15 +2,15 @@ import { createServer, type IncomingMessage, type Server, type ServerOptions, ty
 import type { Duplex } from "node:stream";
 import { codeOf, messageOf } from "../errors.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
-import { discardBody, type EdgeRequest, type EdgeResponse, errorResponse } from "../http/message.ts";
+import { getHeader, listMembers } from "../http/headers.ts";
+import { discardBody, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
+import { isUnparsedServerOptions, keepingEveryLine } from "../platform/http-quirks.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { bind } from "./bind.ts";
+import { dispatch, type RequestHandler, refusal, serverOptions } from "./dispatch.ts";
 import { Pipeline } from "./pipeline.ts";
 import { readRequest } from "./read-request.ts";
-import { writeResponse, writeResponseToSocket } from "./respond.ts";
-
-/** Answers every request, failed ones too. */
-export type RequestHandler = (request: EdgeRequest) => Promise<EdgeResponse>;
+import { encodeHead, writeResponse, writeResponseToSocket } from "./respond.ts";
 
 const IDLE_SWEEP_MS = 20;
 
@@ -26,7 +26,7 @@ const SERVER_OPTIONS: ServerOptions = {
   keepAliveInitialDelay: 60_000,
   // Any other upgrade, such as h2c, is ignored and the request served as it is.
   shouldUpgradeCallback: ({ method, httpVersion, headers }) =>
-    method === "GET" && httpVersion === "1.1" && headers.upgrade?.toLowerCase() === "websocket",
+    method === "GET" && httpVersion === "1.1" && listMembers(headers.upgrade?.toLowerCase()).includes("websocket"),
   // It is required all the same, but refused in edged's own words.
   requireHostHeader: false,
 };
@@ -46,22 +46,21 @@ export class Listener {
     private readonly log: Logger,
     private readonly scheme: EdgeRequest["scheme"],
   ) {
-    this.server = createServer(SERVER_OPTIONS, (incoming, outgoing) => this.onRequest(incoming, outgoing));
+    this.server = keepingEveryLine(createServer(SERVER_OPTIONS));
+    // An expectation other than 100-continue is ignored (RFC 9110 section 10.1.1).
+    for (const event of ["request", "checkExpectation"]) {
+      this.server.on(event, (incoming, outgoing) => this.onRequest(incoming, outgoing));
+    }
     this.server.on("checkContinue", (incoming, outgoing) => {
       // The client is asked for its body only if something reads it.
       incoming.once("resume", () => outgoing.headersSent || outgoing.writeContinue());
       this.onRequest(incoming, outgoing);
     });
     this.server.on("upgrade", (incoming, socket, head) => this.onUpgrade(incoming, socket, head));
-    this.server.on("connect", (_, socket) => this.refuse(socket, "bad-request", "edged is not a forward proxy"));
-    this.server.on("clientError", (error, socket) => {
-      const code = String(codeOf(error));
-      const answer =
-        CLIENT_ERRORS[code] ??
-        (code.startsWith("HPE_") && code !== "HPE_INVALID_EOF_STATE" ? "bad-request" : undefined);
-      if (answer) this.refuse(socket, answer, messageOf(error));
-      else socket.destroy();
+    this.server.on("connect", (_, socket) => {
+      this.answerLast(socket, () => refusal(new EdgeError("bad-request", "edged is not a forward proxy"), log));
     });
+    this.server.on("clientError", (error, socket) => this.onClientError(error, socket));
   }
 
   /** Returns the address that it listens on. `setting` is what the operator would change. */
@@ -84,9 +83,16 @@ export class Listener {
   }
 
   private onRequest(incoming: IncomingMessage, outgoing: ServerResponse): void {
-    Pipeline.of(incoming.socket).enqueue(outgoing, () => {
+    const pipeline = Pipeline.of(incoming.socket);
+    pipeline.enqueue(outgoing, () => {
       this.serve(incoming, outgoing, false)
-        .then((response) => writeResponse(outgoing, response, this.closing))
+        .then((response) => {
+          if (pipeline.ended) return discardBody(response.body);
+          // After a malformed request, where the next one starts is in doubt.
+          const code = response.failure?.code;
+          pipeline.ended = this.closing || code === "bad-request" || code === "headers-too-large";
+          writeResponse(outgoing, response, pipeline.ended);
+        })
         .catch((error) => this.abandon(outgoing, error));
     });
   }
@@ -99,8 +105,12 @@ export class Listener {
           if (socket.destroyed || (this.closing && response.upgrade)) {
             discardBody(response.body);
             socket.destroy();
-          } else if (response.upgrade) response.upgrade(socket, head);
-          else writeResponseToSocket(socket, response);
+          } else if (response.upgrade) {
+            // RFC 9110 section 7.8.
+            const expectations = listMembers(getHeader(incoming.rawHeaders, "expect")?.toLowerCase());
+            if (expectations.includes("100-continue")) socket.write(encodeHead(100, []));
+            response.upgrade(socket, head);
+          } else writeResponseToSocket(socket, response);
         })
         .catch((error) => this.abandon(socket, error));
     });
@@ -111,21 +121,25 @@ export class Listener {
     outgoing: ServerResponse | Duplex,
     websocket: boolean,
   ): Promise<EdgeResponse> {
-    try {
-      return this.handler(readRequest(incoming, outgoing, this.scheme, websocket));
-    } catch (error) {
-      if (!(error instanceof EdgeError)) return Promise.reject(error);
-      this.log.throttled(error.code, "info", error.message, { error: error.code });
-      return Promise.resolve(errorResponse(error.code));
-    }
+    return dispatch(() => readRequest(incoming, outgoing, this.scheme, websocket), this.handler, this.log);
   }
 
-  /** Answers what never became a request, unless that would land inside another response. */
-  private refuse(socket: Duplex, code: EdgeErrorCode, cause: string): void {
-    socket.on("error", () => socket.destroy());
-    this.log.throttled(code, "info", cause, { error: code });
-    if (socket.writable && !Pipeline.of(socket).busy) writeResponseToSocket(socket, errorResponse(code));
-    else socket.destroy();
+  private onClientError(error: Error, socket: Duplex): void {
+    const code = String(codeOf(error));
+    const isMalformed = code.startsWith("HPE_") && code !== "HPE_INVALID_EOF_STATE";
+    const answer = CLIENT_ERRORS[code] ?? (isMalformed ? "bad-request" : undefined);
+    if (!answer) socket.destroy();
+    else if (isUnparsedServerOptions(error)) this.answerLast(socket, serverOptions);
+    else this.answerLast(socket, () => refusal(new EdgeError(answer, messageOf(error)), this.log));
+  }
+
+  /** Answers what never became a request, after the responses that are owed, and ends the connection. */
+  private answerLast(socket: Duplex, answer: () => EdgeResponse): void {
+    if (socket.listenerCount("error") === 0) socket.on("error", () => socket.destroy());
+    Pipeline.of(socket).giveUp(() => {
+      if (socket.writable) writeResponseToSocket(socket, answer());
+      else socket.destroy();
+    });
   }
 
   private abandon(connection: { destroy(): void }, error: unknown): void {

@@ -1,6 +1,7 @@
 import type { Certificate } from "../config/certificates.ts";
 import type { Logger } from "../telemetry/log.ts";
-import { Listener, type RequestHandler } from "./listener.ts";
+import type { RequestHandler } from "./dispatch.ts";
+import { Listener } from "./listener.ts";
 import type { TlsListener } from "./tls-listener.ts";
 
 export interface Addresses {

@@ -1,12 +1,13 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
 import type { LookupFunction, Socket } from "node:net";
-import { Readable } from "node:stream";
+import type { Readable } from "node:stream";
 import type { SiteConfig } from "../config/load.ts";
 import { messageOf } from "../errors.ts";
 import { type HttpClient, isSafeToRetry } from "../http/client.ts";
 import { EdgeError } from "../http/edge-error.ts";
+import { declaredFraming, FAULTY_FRAMING } from "../http/framing.ts";
 import { endToEndHeaders, getHeader, type HeaderList } from "../http/headers.ts";
-import { discardRest, type EdgeRequest, type EdgeResponse, onBreak } from "../http/message.ts";
+import { discardRest, type EdgeRequest, type EdgeResponse, hasNoBody, hollowBody, onBreak } from "../http/message.ts";
 import { readOnAfterFailedWrite } from "../platform/http-quirks.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { type GoAway, tunnelResponse } from "./tunnel.ts";
@@ -123,9 +124,9 @@ export class OriginExchange {
 
   private receive(incoming: IncomingMessage): void {
     const status = incoming.statusCode ?? 0;
-    const coding = getHeader(incoming.rawHeaders, "transfer-encoding")?.toLowerCase() ?? "chunked";
-    if (status < 200 || coding !== "chunked") {
-      this.fail(new Error(status < 200 ? `it answered ${status} unasked` : "it used an unknown transfer coding"));
+    const framing = declaredFraming(incoming.rawHeaders, incoming.httpVersion);
+    if (status < 200 || framing === "faulty") {
+      this.fail(new Error(status < 200 ? `it answered ${status} unasked` : `its response ${FAULTY_FRAMING}`));
       return;
     }
     this.incoming = incoming;
@@ -136,10 +137,9 @@ export class OriginExchange {
     incoming.on("error", (error) => this.fail(error));
 
     const { method } = this.request;
-    const declared = getHeader(incoming.rawHeaders, "content-length");
-    const length = declared === undefined ? undefined : Number(declared);
+    const length = framing === "chunked" ? undefined : framing;
     const headers = endToEndHeaders(incoming.rawHeaders);
-    if (method !== "HEAD" && status !== 204 && status !== 304) {
+    if (method !== "HEAD" && !hasNoBody(status)) {
       // A small body has often come with its head, and whole it costs far less than as a stream.
       queueMicrotask(() => {
         const isWhole = incoming.complete && incoming.readableLength === length && length > 0;
@@ -149,11 +149,7 @@ export class OriginExchange {
     }
     // Reading to the end, where discarding would cut it, returns the connection to the pool.
     incoming.resume();
-    this.result.resolve({
-      status,
-      headers,
-      body: method === "HEAD" ? { stream: Readable.from([]), length } : undefined,
-    });
+    this.result.resolve({ status, headers, body: method === "HEAD" ? hollowBody(length) : undefined });
   }
 
   private upgrade(incoming: IncomingMessage, socket: Socket, head: Uint8Array): void {

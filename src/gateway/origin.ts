@@ -4,11 +4,14 @@ import { getHeader, type HeaderList, omitHeaders, setHeader } from "../http/head
 import { bodyLength, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { type Origin, OriginExchange } from "./origin-exchange.ts";
-import { type GoAway, UPGRADE_HEADERS } from "./tunnel.ts";
+import { UPGRADE_HEADERS } from "./respond.ts";
+import type { GoAway } from "./tunnel.ts";
 
 const MAX_IDLE_CONNECTIONS = 256;
 /** A request that has passed edged this often is going in circles (RFC 8586). */
 const MAX_PASSES = 8;
+const MAX_FORWARDS = 2 ** 31 - 1;
+const METHODS_WITHOUT_CONTENT = ["GET", "HEAD", "OPTIONS", "DELETE", "TRACE"];
 
 /** The streaming reverse proxy. Its connections outlive any one configuration. */
 export class OriginProxy {
@@ -42,17 +45,21 @@ export class OriginProxy {
 /** RFC 9110 section 7.6.2. */
 function hopsLeft({ method }: EdgeRequest, headers: HeaderList): number | undefined {
   const given = method === "OPTIONS" || method === "TRACE" ? getHeader(headers, "max-forwards") : undefined;
-  return given !== undefined && /^\d{1,9}$/.test(given) ? Number(given) : undefined;
+  return given !== undefined && /^\d+$/.test(given) ? Math.min(Number(given), MAX_FORWARDS + 1) : undefined;
 }
 
 function outgoingHeaders(request: EdgeRequest, headers: HeaderList, origin: Origin): HeaderList {
   const host = (origin.preserveHost && request.authority) || origin.url.host;
   // The listener answers Expect.
   const all = ["host", host, ...omitHeaders(headers, (name) => name === "expect"), "cdn-loop", "edged"];
+  // RFC 9110 section 7.6.3 asks for Via always, but a first one would make common origins stop compressing.
+  if (getHeader(headers, "via") !== undefined) {
+    all.push("via", `${request.client.connection.protocol.replace("HTTP/", "")} edged`);
+  }
   const length = bodyLength(request.body);
   if (request.websocket) all.push(...UPGRADE_HEADERS);
   else if (length === undefined) all.push("transfer-encoding", "chunked");
-  else if (length > 0 || !["GET", "HEAD", "OPTIONS", "DELETE"].includes(request.method)) {
+  else if (length > 0 || !METHODS_WITHOUT_CONTENT.includes(request.method)) {
     all.push("content-length", String(length));
   }
   return all;

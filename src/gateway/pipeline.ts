@@ -1,5 +1,6 @@
 import type { ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
+import { asksToClose, isBodyPending } from "./read-request.ts";
 
 /** Pipelined requests that may wait on one connection. One more closes it. */
 const MAX_WAITING = 256;
@@ -12,6 +13,9 @@ export class Pipeline {
   private static readonly ofSocket = new WeakMap<Duplex, Pipeline>();
   requests = 0;
   upgraded = false;
+  /** A response has announced the connection's end, so no later request is served (RFC 9112 section 9.6). */
+  ended = false;
+  private unreadable = false;
   private last: ServerResponse | undefined;
   private waiting = 0;
 
@@ -33,6 +37,7 @@ export class Pipeline {
 
   /** Calls `serve` once every earlier response has been sent. An upgrade has no `response`. */
   enqueue(response: ServerResponse | undefined, serve: () => void): void {
+    if (this.ended) return;
     const before = this.busy ? this.last : undefined;
     this.last = response;
     this.requests++;
@@ -42,8 +47,20 @@ export class Pipeline {
     else {
       before.once("finish", () => {
         this.waiting--;
-        serve();
+        if (!this.ended && this.socket.writable) serve();
       });
     }
+  }
+
+  /** What follows cannot be read. Calls `refuse` when its turn comes, unless that would land inside a response. */
+  giveUp(refuse: () => void): void {
+    if (this.unreadable) return;
+    this.unreadable = true;
+    const owed = this.busy ? this.last : undefined;
+    if (owed && isBodyPending(owed.req)) {
+      this.ended = true;
+      if (this.waiting === 0 && !owed.headersSent) refuse();
+      else this.socket.destroy();
+    } else if (!owed || !asksToClose(owed.req)) this.enqueue(undefined, refuse);
   }
 }

@@ -1,9 +1,13 @@
 import type { IncomingMessage } from "node:http";
 import type { Socket } from "node:net";
 import { EdgeError } from "../http/edge-error.ts";
-import { getHeader } from "../http/headers.ts";
+import { declaredFraming, FAULTY_FRAMING } from "../http/framing.ts";
+import { getHeader, listMembers } from "../http/headers.ts";
+import { hostOf } from "../http/host.ts";
 import type { Client, Connection, EdgeRequest } from "../http/message.ts";
 import { requestIdOf } from "../http/tracing.ts";
+
+const MAX_HEADER_LINES = 1000;
 
 /** A response, or the socket of an upgrade. */
 interface Closable {
@@ -63,7 +67,31 @@ export function splitTarget(target: string): Pick<EdgeRequest, "path" | "query">
     : { path: target.slice(0, queryStart), query: target.slice(queryStart) };
 }
 
-/** Throws `bad-request` for what the HTTP parser lets through but edged does not. */
+export function isServerWide(method: string, target: string): boolean {
+  return method === "OPTIONS" && target === "*";
+}
+
+/** A target in absolute form, whose authority overrides Host (RFC 9112 section 3.2.2). */
+function splitAbsolute(target: string, scheme: EdgeRequest["scheme"]): [authority: string, target: string] {
+  const [, secure, authority, rest] = /^http(s?):\/\/([^/?]+)\/?(.*)$/i.exec(target) ?? [];
+  if (!authority) throw new EdgeError("bad-request", "the request target is neither a path nor a URL with a host");
+  // RFC 9110 section 7.4.
+  if (secure && scheme !== "https") throw new EdgeError("bad-request", "an https URL was asked for without TLS");
+  return [authority, `/${rest}`];
+}
+
+/** Whether some of a request's body has yet to arrive. */
+export function isBodyPending({ complete, rawHeaders, httpVersion }: IncomingMessage): boolean {
+  return !complete && (declaredFraming(rawHeaders, httpVersion) ?? 0) !== 0;
+}
+
+/** Whether the client has said that this request is the connection's last (RFC 9112 section 9.3). */
+export function asksToClose({ rawHeaders, httpVersion }: IncomingMessage): boolean {
+  const options = listMembers(getHeader(rawHeaders, "connection")?.toLowerCase());
+  return options.includes("close") || (httpVersion === "1.0" && !options.includes("keep-alive"));
+}
+
+/** Throws an `EdgeError` for what the HTTP parser lets through but edged does not. */
 export function readRequest(
   incoming: IncomingMessage,
   outgoing: Closable,
@@ -71,26 +99,28 @@ export function readRequest(
   websocket: boolean,
 ): EdgeRequest {
   const headers = incoming.rawHeaders;
+  if (headers.length > 2 * MAX_HEADER_LINES) {
+    throw new EdgeError("headers-too-large", `the request has over ${MAX_HEADER_LINES} header lines`);
+  }
+  const method = incoming.method ?? "GET";
   let target = incoming.url ?? "";
   // Two Host lines are joined with a comma, which no valid authority has.
   let authority = getHeader(headers, "host");
   if (authority === undefined && incoming.httpVersion !== "1.0") throw new EdgeError("bad-request", "there is no Host");
   if (!target.startsWith("/")) {
-    // RFC 9112 section 3.2.2: a target in absolute form overrides Host.
-    const absolute = /^https?:\/\/([^/?]*)\/?(.*)$/i.exec(target);
-    if (!absolute) throw new EdgeError("bad-request", "the request target is not a path");
-    [authority, target] = [absolute[1] as string, `/${absolute[2]}`];
+    if (hostOf(authority ?? "") === undefined) throw new EdgeError("bad-request", "Host is malformed or repeated");
+    if (!isServerWide(method, target)) [authority, target] = splitAbsolute(target, scheme);
   }
 
-  const coding = getHeader(headers, "transfer-encoding")?.toLowerCase();
-  if (coding !== undefined && coding !== "chunked") throw new EdgeError("bad-request", "an unknown transfer coding");
-  const length = coding ? undefined : Number(getHeader(headers, "content-length") ?? 0);
+  const framing = declaredFraming(headers, incoming.httpVersion) ?? 0;
+  if (framing === "faulty") throw new EdgeError("bad-request", `the request ${FAULTY_FRAMING}`);
+  const length = framing === "chunked" ? undefined : framing;
   if (websocket && length !== 0) throw new EdgeError("bad-request", "a WebSocket handshake has a body");
 
   const { path, query } = splitTarget(target);
   return {
     id: requestIdOf(headers),
-    method: incoming.method ?? "GET",
+    method,
     scheme,
     authority: authority ?? "",
     path,

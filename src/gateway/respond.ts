@@ -1,19 +1,45 @@
 import { Buffer } from "node:buffer";
-import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
+import { type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex, Readable, Writable } from "node:stream";
 import { getHeader, type HeaderList } from "../http/headers.ts";
-import { bodyLength, discardBody, discardRest, type EdgeResponse, hasNoBody, onBreak } from "../http/message.ts";
+import {
+  type Body,
+  bodyLength,
+  discardBody,
+  discardRest,
+  type EdgeResponse,
+  hasNoBody,
+  onBreak,
+} from "../http/message.ts";
+import { asksToClose, isBodyPending } from "./read-request.ts";
 
 /** A smaller body fits the kernel's socket buffer, so no slow reader can make the node hold it. */
 export const LARGE_BODY_BYTES = 64 * 1024;
 /** How long a client may read nothing of a body that the node holds in memory. */
 export const STALLED_READER_MS = 60_000;
 
-export function framedHeaders({ status, headers, body }: EdgeResponse, close: boolean): HeaderList {
+export const UPGRADE_HEADERS: readonly string[] = ["connection", "upgrade", "upgrade", "websocket"];
+
+/** With `Content-Length` where it is known. HEAD answered with nothing says nothing of what GET would get. */
+export function framedHeaders({ status, headers, body }: EdgeResponse, isHead: boolean): HeaderList {
   const length = bodyLength(body);
-  const framed = length === undefined || hasNoBody(status) ? [...headers] : [...headers, "content-length", `${length}`];
-  if (close) framed.push("connection", "close");
-  return framed;
+  const isUnknown = length === undefined || (isHead && length === 0 && !(body && "stream" in body));
+  return isUnknown || hasNoBody(status) ? [...headers] : [...headers, "content-length", `${length}`];
+}
+
+function http1Headers(response: EdgeResponse, isHead: boolean, close: boolean): HeaderList {
+  const headers = framedHeaders(response, isHead);
+  // RFC 9110 section 15.5.22. Whoever made the response, this is the one upgrade that this hop can carry.
+  if (response.status === 426) headers.push(...UPGRADE_HEADERS);
+  if (close) headers.push("connection", "close");
+  return headers;
+}
+
+/** The body to send. One that the status or the method rules out is released. */
+export function contentOf({ status, body }: EdgeResponse, isHead: boolean): Body {
+  if (!isHead && !hasNoBody(status)) return body;
+  discardBody(body);
+  return undefined;
 }
 
 /** A body that breaks off must not look complete, so the client's connection is cut too. */
@@ -26,16 +52,19 @@ export function relay(source: Readable, target: Writable): void {
 
 /** `close` tells the client not to reuse the connection. */
 export function writeResponse(outgoing: ServerResponse, response: EdgeResponse, close: boolean): void {
-  const { status, body } = response;
   if (outgoing.destroyed) {
-    discardBody(body);
+    discardBody(response.body);
     return;
   }
+  const { status } = response;
   const { req: incoming } = outgoing;
-  const unread = !incoming.complete && incoming.listenerCount("data") === 0 && declaresBody(incoming);
-  outgoing.writeHead(status, framedHeaders(response, close));
-  const sent = hasNoBody(status) || incoming.method === "HEAD" ? undefined : body;
-  if (sent !== body) discardBody(body);
+  const isHead = incoming.method === "HEAD";
+  const unread = isBodyPending(incoming) && incoming.listenerCount("data") === 0;
+  // RFC 9112 section 6.1, even if the client sent `TE: chunked`.
+  if (incoming.httpVersion === "1.0") outgoing.useChunkedEncodingByDefault = false;
+  // Given a Connection line, as a 426 is, the server no longer adds `close` by itself.
+  outgoing.writeHead(status, http1Headers(response, isHead, close || (status === 426 && asksToClose(incoming))));
+  const sent = contentOf(response, isHead);
   if (unread) discardRest(incoming);
 
   if (sent !== undefined && "stream" in sent) {
@@ -50,10 +79,6 @@ export function writeResponse(outgoing: ServerResponse, response: EdgeResponse, 
   } else {
     outgoing.end(sent);
   }
-}
-
-function declaresBody({ rawHeaders }: IncomingMessage): boolean {
-  return (getHeader(rawHeaders, "transfer-encoding") ?? getHeader(rawHeaders, "content-length") ?? "0") !== "0";
 }
 
 function writeInPieces(outgoing: ServerResponse, body: Uint8Array, done: () => void): void {
@@ -76,16 +101,18 @@ export function encodeHead(status: number, headers: HeaderList): Buffer {
   return Buffer.from(`${head}\r\n`, "latin1");
 }
 
-/** Declines an upgrade. The HTTP server has already let go of that connection, so it ends with this response. */
+/** For a connection that the HTTP server has let go of or given up on, which ends with this response. */
 export function writeResponseToSocket(socket: Duplex, response: EdgeResponse): void {
-  const { status, body } = response;
+  const headers = http1Headers(response, false, true);
+  if (getHeader(headers, "date") === undefined) headers.push("date", new Date().toUTCString());
   socket.once("finish", () => socket.destroy());
-  socket.write(encodeHead(status, framedHeaders(response, true)));
-  if (body !== undefined && "stream" in body) {
-    relay(body.stream, socket);
+  socket.write(encodeHead(response.status, headers));
+  const sent = contentOf(response, false);
+  if (sent !== undefined && "stream" in sent) {
+    relay(sent.stream, socket);
     return;
   }
   const stalled = setTimeout(() => socket.destroy(), STALLED_READER_MS);
   socket.once("close", () => clearTimeout(stalled));
-  socket.end(hasNoBody(status) ? undefined : body);
+  socket.end(sent);
 }

@@ -2,8 +2,9 @@ import { createServer, type Server, type TLSSocket } from "node:tls";
 import type { Certificate } from "../config/certificates.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { bind } from "./bind.ts";
+import type { RequestHandler } from "./dispatch.ts";
 import { Http2Front } from "./http2.ts";
-import { Listener, type RequestHandler } from "./listener.ts";
+import { Listener } from "./listener.ts";
 import { Pipeline } from "./pipeline.ts";
 import { HostTable } from "./router.ts";
 

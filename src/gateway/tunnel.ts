@@ -2,9 +2,7 @@ import type { Duplex } from "node:stream";
 import type { HeaderList } from "../http/headers.ts";
 import type { EdgeResponse } from "../http/message.ts";
 import { FrameTracker, GOING_AWAY } from "./frame-tracker.ts";
-import { encodeHead } from "./respond.ts";
-
-export const UPGRADE_HEADERS: readonly string[] = ["connection", "upgrade", "upgrade", "websocket"];
+import { encodeHead, UPGRADE_HEADERS } from "./respond.ts";
 
 /** How long what is still on its way, such as a close frame, has to go out once the tunnel is ending. */
 const FLUSH_MS = 2000;

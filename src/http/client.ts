@@ -3,7 +3,7 @@ import http from "node:http";
 import https from "node:https";
 import { isIP } from "node:net";
 import { codeOf } from "../errors.ts";
-import { withoutSilentReplay } from "../platform/http-quirks.ts";
+import { keepingEveryLine, withoutSilentReplay } from "../platform/http-quirks.ts";
 import { currentDetour, type Detour, TARGET_HEADER, takesDetour } from "./detour.ts";
 import { getHeader } from "./headers.ts";
 import { unbracketed } from "./host.ts";
@@ -49,11 +49,11 @@ export class HttpClient {
     const agent = pooled && this.agents[url.protocol === "http:" ? "http:" : "https:"];
     const host = unbracketed(url.hostname);
     const common = { host, port: url.port || undefined, agent, maxHeaderSize: MAX_HEADER_BYTES, ...options };
-    return withoutSilentReplay(
+    const outgoing =
       url.protocol === "http:"
         ? http.request(common)
-        : https.request({ servername: isIP(host) ? "" : host, ...common }),
-    );
+        : https.request({ servername: isIP(host) ? "" : host, ...common });
+    return withoutSilentReplay(keepingEveryLine(outgoing));
   }
 
   /** Settles when the response's headers arrive. */
@@ -96,7 +96,7 @@ export async function readResponse(
   return Buffer.concat(chunks);
 }
 
-/** Whether the server closed a pooled connection just as it was reused, and sending again on a new one can do no harm. */
+/** Whether the server closed a pooled connection just as it was reused, and sending again can do no harm. */
 export function isSafeToRetry(request: http.ClientRequest, error: unknown): boolean {
   const idempotent = ["GET", "HEAD", "OPTIONS", "PUT", "DELETE"].includes(request.method);
   return idempotent && request.reusedSocket && ["ECONNRESET", "EPIPE"].includes(String(codeOf(error)));

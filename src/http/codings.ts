@@ -3,6 +3,7 @@ import { pipeline, Readable, type Transform } from "node:stream";
 import zlib from "node:zlib";
 import { concat } from "../bytes.ts";
 import { EdgeError } from "./edge-error.ts";
+import { listMembers } from "./headers.ts";
 
 const MAX_CODINGS = 2;
 
@@ -16,8 +17,8 @@ const DECODERS = new Map<string, () => Transform>([
 
 /** In the order in which they apply. Undefined if a coding is unknown. */
 function decodersFor(header: string | undefined): (() => Transform)[] | undefined {
-  const codings = (header ?? "").split(",").map((coding) => coding.trim().toLowerCase());
-  const decoders = codings.filter((coding) => coding && coding !== "identity").map((coding) => DECODERS.get(coding));
+  const codings = listMembers(header?.toLowerCase()).filter((coding) => coding !== "identity");
+  const decoders = codings.map((coding) => DECODERS.get(coding));
   return decoders.length <= MAX_CODINGS && decoders.every((create) => create !== undefined)
     ? decoders.reverse()
     : undefined;

@@ -80,9 +80,18 @@ export function setHeader(headers: HeaderList, name: string, value: string): Hea
   return copy;
 }
 
+/** The members of a list of tokens, without the empty ones (RFC 9110 section 5.6.1). */
+export function listMembers(value: string | undefined): string[] {
+  return (value ?? "")
+    .split(",")
+    .map((member) => member.trim())
+    .filter((member) => member !== "");
+}
+
 /** A copy without framing, hop-by-hop headers and those that `Connection` names. */
 export function endToEndHeaders(headers: HeaderList): HeaderList {
-  const named = getHeader(headers, "connection")?.toLowerCase().split(",");
-  if (!named) return omitHeaders(headers, isHostOwned);
-  return omitHeaders(headers, (name) => isHostOwned(name) || named.some((option) => option.trim() === name));
+  const options = getHeader(headers, "connection")?.toLowerCase();
+  if (options === undefined || isHostOwned(options)) return omitHeaders(headers, isHostOwned);
+  const named = new Set(listMembers(options));
+  return omitHeaders(headers, (name) => isHostOwned(name) || named.has(name));
 }

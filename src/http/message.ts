@@ -1,5 +1,5 @@
 import type { LookupFunction } from "node:net";
-import type { Duplex, Readable } from "node:stream";
+import { type Duplex, Readable } from "node:stream";
 import { messageOf } from "../errors.ts";
 import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "./edge-error.ts";
 import type { HeaderList } from "./headers.ts";
@@ -95,6 +95,11 @@ export function hasNoBody(status: number): boolean {
   return status === 204 || status === 304;
 }
 
+/** Stands in a response to HEAD for the body that GET would have had. */
+export function hollowBody(length: number | undefined): StreamBody {
+  return { stream: Readable.from([]), length };
+}
+
 export function bodyLength(body: Body): number | undefined {
   return body === undefined ? 0 : body.length;
 }
@@ -133,8 +138,7 @@ export function errorResponse(code: EdgeErrorCode): EdgeResponse {
   const [status, text] = EDGE_ERRORS[code];
   const headers = ["content-type", "text/plain; charset=utf-8", "x-edged-error", code];
   if (code === "overloaded") headers.push("retry-after", "1");
-  if (code === "upgrade-required")
-    headers.push("connection", "upgrade", "upgrade", "websocket", "sec-websocket-version", "13");
+  if (code === "upgrade-required") headers.push("sec-websocket-version", "13");
   return { status, headers, body: new TextEncoder().encode(`${text}\n`) };
 }
 

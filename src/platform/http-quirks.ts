@@ -1,4 +1,5 @@
-import type { ClientRequest } from "node:http";
+import type { Buffer } from "node:buffer";
+import type { ClientRequest, Server } from "node:http";
 import type { Socket } from "node:net";
 
 /**
@@ -7,6 +8,17 @@ import type { Socket } from "node:net";
  */
 export function withoutSilentReplay(request: ClientRequest): ClientRequest {
   return Object.assign(request, { _retrying: true });
+}
+
+/** By default a head's lines after the thousandth are dropped in silence, even the one that frames its body. */
+export function keepingEveryLine<Reader extends ClientRequest | Server>(reader: Reader): Reader {
+  reader.maxHeadersCount = 0;
+  return reader;
+}
+
+/** On connections that it has accepted itself, Bun reports `OPTIONS *` as an error of its parser. */
+export function isUnparsedServerOptions({ code, rawPacket }: Error & { code?: string; rawPacket?: Buffer }): boolean {
+  return code === "HPE_INVALID_CONSTANT" && /^OPTIONS \* HTTP\/1\.[01]\r\n$/.test(`${rawPacket?.subarray(0, 20)}`);
 }
 
 const tolerant = new WeakSet<Socket>();

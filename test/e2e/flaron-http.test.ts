@@ -155,7 +155,8 @@ describe("toward the origin", () => {
 
   test("Transform with a status gets a whole response from the origin, and frames it right", async () => {
     const steps = [["resp_set_status", 200], TRANSFORM];
-    const { headers } = (await guest.send(steps, { headers: { "if-none-match": '"1"', range: "bytes=0-1" } })).json();
+    const sent = { "if-none-match": '"1"', range: "bytes=0-1", "content-length": script(steps).length };
+    const { headers } = (await guest.send(steps, { method: "GET", headers: sent })).json();
     expect([headers["if-none-match"], headers.range]).toEqual([undefined, undefined]);
     expect(await probeAt(node, "/probe/unchanged").send(steps)).toMatchObject({
       status: 200,

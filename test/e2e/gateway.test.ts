@@ -61,7 +61,7 @@ describe("hosts", () => {
     "GET / HTTP/1.1\r\nHost: shop.example/x",
     "GET /a#/../b HTTP/1.1\r\nHost: shop.example",
     "GET /%%32%65%%32%65/ HTTP/1.1\r\nHost: shop.example",
-    "OPTIONS * HTTP/1.1\r\nHost: shop.example",
+    "GET * HTTP/1.1\r\nHost: shop.example",
     "POST / HTTP/1.1\r\nHost: shop.example\r\nContent-Length: 1\r\nTransfer-Encoding: chunked",
     "not http at all",
     "GET / HTTP/1.1",

@@ -125,6 +125,10 @@ describe("HTTP/2", () => {
     expect((await h2(client, { ":path": "/large" })).bytes).toEqual(Buffer.alloc(500_000));
     expect((await h2(client, { ":path": "/large", ":method": "HEAD" })).headers["content-length"]).toBe("500000");
     expect((await h2(client, { ":path": "/echo" })).status).toBe(426);
+    expect(await h2(client, { ":path": "*", ":method": "OPTIONS" })).toMatchObject({
+      status: 200,
+      headers: { date: expect.stringMatching(/ GMT$/) },
+    });
     const refused = client
       .request({ ":authority": "a.test", ":method": "POST", ":path": "/probe" })
       .on("error", () => undefined);

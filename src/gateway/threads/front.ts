@@ -8,7 +8,7 @@ import { type Client, discardBody, type EdgeResponse, type StreamBody } from "..
 import { startThread, type Thread } from "../../platform/workers.ts";
 import type { Logger } from "../../telemetry/log.ts";
 import { bind } from "../bind.ts";
-import type { RequestHandler } from "../listener.ts";
+import type { RequestHandler } from "../dispatch.ts";
 import type { Addresses, Listeners } from "../listeners.ts";
 import { Bridge } from "./bridge.ts";
 import type { SentCertificate, ToFront, ToListener } from "./protocol.ts";
