@@ -1,8 +1,14 @@
 /** Carries a guest's Redis commands and their replies byte for byte, which a client library would decode. */
 import { Buffer } from "node:buffer";
 import net from "node:net";
+import querystring from "node:querystring";
 import tls from "node:tls";
 import { unbracketed } from "../http/host.ts";
+
+/** These get no reply or several, change the protocol, or undo the login. */
+const UNSHAREABLE = /^([PS]?(UN)?SUBSCRIBE|MONITOR|P?SYNC|REPLCONF|RESET|CLIENT REPLY|HELLO 3)(?= |$)/;
+const LONGEST_NAME = 32;
+const MAX_ERROR_LENGTH = 200;
 
 /** Where the RESP2 value at the start of `bytes` ends, or undefined while it is incomplete. Throws if it is not RESP2. */
 export function respEnd(bytes: Buffer): number | undefined {
@@ -22,17 +28,62 @@ export function respEnd(bytes: Buffer): number | undefined {
   return offset <= bytes.length ? offset : undefined;
 }
 
+/** The first `wanted` words of `query`, if it is a command: exactly one array, of bulk strings only. */
+function wordsOf(query: Buffer, wanted: number): string[] | undefined {
+  let offset = 0;
+  const countAfter = (type: string): number => {
+    const [line, given, count] = /^(.)(0|[1-9]\d{0,9})\r\n/.exec(query.toString("latin1", offset, offset + 13)) ?? [""];
+    offset += line.length;
+    return given === type ? Number(count) : Number.NaN;
+  };
+  const words: string[] = [];
+  for (let left = countAfter("*"); left > 0; left--) {
+    const length = countAfter("$");
+    if (query[offset + length] !== 0x0d || query[offset + length + 1] !== 0x0a) return undefined;
+    if (words.length < wanted) words.push(query.toString("latin1", offset, offset + Math.min(length, LONGEST_NAME)));
+    offset += length + 2;
+  }
+  return words.length > 0 && offset === query.length ? words : undefined;
+}
+
+/** Why `query` may not go over a connection that requests share, where each command must get one reply in RESP2. */
+export function objectionTo(query: Buffer): string | undefined {
+  const words = wordsOf(query, 2);
+  if (!words) return "the query is not one command in RESP";
+  const name = UNSHAREABLE.exec(words.join(" ").toUpperCase())?.[0];
+  return name && `${name} would disturb the other calls on the Redis connection, so it is not supported`;
+}
+
+export interface RedisLogin {
+  username: string;
+  password: string;
+  database: string;
+}
+
+/** What is not given comes from `redis://username:password@host/database`. */
+export function loginFor(url: URL, given: Partial<Record<keyof RedisLogin, string | undefined>>): RedisLogin {
+  return {
+    // A URL may hold a bare "%", for which `decodeURIComponent` throws.
+    username: given.username || querystring.unescape(url.username),
+    password: given.password || querystring.unescape(url.password),
+    // Redis refuses leading zeros. Database 0 needs no SELECT, which the user may not be allowed.
+    database: (given.database ?? url.pathname.slice(1)).replace(/^0+/, ""),
+  };
+}
+
+/** A server that does not know a command quotes its arguments, and those of AUTH are secret. */
+export function withoutArguments(serverError: string): string {
+  return serverError.replace(/(unknown command \S*?),? with args.*/s, "$1");
+}
+
 function command(...words: string[]): Buffer {
   return Buffer.from(
     `*${words.length}\r\n${words.map((word) => `$${Buffer.byteLength(word)}\r\n${word}\r\n`).join("")}`,
   );
 }
 
-export interface RedisTarget {
+export interface RedisTarget extends RedisLogin {
   url: URL;
-  username: string;
-  password: string;
-  database: string;
   timeoutMs: number;
   maxReplyBytes: number;
 }
@@ -76,14 +127,19 @@ export class RedisLink {
     socket.on("data", (chunk: Buffer) => this.receive(socket, chunk));
     socket.on("error", (error) => this.drop(socket, error.message));
     socket.on("close", () => this.drop(socket, "the server closed the connection"));
-    const prepare = async (...words: string[]): Promise<void> => {
-      if ((await this.send(socket, command(...words)))[0] !== 0x2d) return;
-      this.drop(socket, `the server refused ${words[0]}`);
-      throw new Error(`the server refused ${words[0]}`);
+    const prepare = async (setting: string, ...words: string[]): Promise<void> => {
+      const reply = await this.send(socket, command(...words));
+      if (reply[0] !== 0x2d) return;
+      const why = withoutArguments(reply.toString("utf8", 1, MAX_ERROR_LENGTH).trim());
+      const cause = `the server refused ${words[0]} (${why}); check the ${setting}`;
+      this.drop(socket, cause);
+      throw new Error(cause);
     };
     this.ready = (async () => {
-      if (password) await prepare("AUTH", ...(username ? [username] : []), password);
-      if (database) await prepare("SELECT", database);
+      if (password) await prepare("username and password", "AUTH", ...(username ? [username] : []), password);
+      // For a `nopass` user. A refusal leaves the default user, as plugins that name a user to an open server expect.
+      else if (username) await this.send(socket, command("AUTH", username, ""));
+      if (database) await prepare("database", "SELECT", database);
     })();
     return socket;
   }
@@ -101,6 +157,7 @@ export class RedisLink {
     this.received = Buffer.concat([this.received, chunk]);
     try {
       for (let end = respEnd(this.received); end !== undefined; end = respEnd(this.received)) {
+        if (end > this.target.maxReplyBytes) break;
         const reply = this.waiting.shift();
         if (!reply) throw new Error("the server spoke unasked");
         reply.resolve(this.received.subarray(0, end));

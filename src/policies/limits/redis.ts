@@ -1,5 +1,6 @@
 import { hash } from "node:crypto";
 import * as v from "valibot";
+import { loginFor, type RedisLogin, withoutArguments } from "../../capabilities/redis.ts";
 import { messageOf } from "../../errors.ts";
 import { EdgeError } from "../../http/edge-error.ts";
 import { credential, milliseconds, orDefault, text, whole } from "../fields.ts";
@@ -26,10 +27,9 @@ export function redisFields(keyPrefix: string) {
 
 export type RedisConfig = v.InferOutput<ReturnType<typeof redisFields>>;
 
-interface Target {
+interface Target extends RedisLogin {
+  /** With no login, which the client would prefer to the one that it is given. */
   url: string;
-  username: string | undefined;
-  password: string | undefined;
   timeoutMs: number;
 }
 
@@ -38,11 +38,11 @@ export function redisFor(config: RedisConfig, host: PolicyHost): Redis {
   const port = service_port || (name.endsWith(".static") ? 80 : 6379);
   const named = upstreamNamed(host.surroundings.upstreams, `${name}:${port}`, name);
   const url = new URL(named ? named.href.replace(/^http/, "redis") : `redis://${name}:${port}`);
-  if (database > 0) url.pathname = `/${database}`;
   const [username, password] = [config.username, config.password].map((given) =>
     given ? host.reveal(given)?.toString() : undefined,
   );
-  const target = { url: url.href, username, password, timeoutMs: config.timeout };
+  const login = loginFor(url, { username, password, database: database > 0 ? `${database}` : undefined });
+  const target = { url: `${url.protocol}//${url.host}`, ...login, timeoutMs: config.timeout };
   return host.keep(["redis", hash("sha256", JSON.stringify(target))], () => new Redis(target, host));
 }
 
@@ -89,7 +89,10 @@ export class Redis {
       this.retryMs = 0;
       return { reply };
     } catch (error) {
-      host.log.throttled("redis", "error", `Redis at ${new URL(target.url).host} failed: ${messageOf(error)}`);
+      const cause = withoutArguments(messageOf(error));
+      // After a failover the old primary keeps its connections, and only a new one reaches its successor.
+      if (cause.includes("READONLY")) this.drop(connection);
+      host.log.throttled("redis", "error", `Redis at ${new URL(target.url).host} failed: ${cause}`);
       return undefined;
     } finally {
       clearTimeout(timer);
@@ -102,7 +105,7 @@ export class Redis {
   }
 
   private connect(): Promise<Connection> {
-    const { url, username, password, timeoutMs } = this.target;
+    const { url, username, password, database, timeoutMs } = this.target;
     const connection: Promise<Connection> = import("@redis/client").then(({ createClient }) => {
       const { protocol, hostname } = new URL(url);
       // The client sends no server name by itself, and hosted servers choose their certificate by it.
@@ -112,6 +115,7 @@ export class Redis {
         url,
         ...(username && { username }),
         ...(password && { password }),
+        database: Number(database),
         socket,
         RESP: 2,
       });

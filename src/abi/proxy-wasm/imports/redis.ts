@@ -1,7 +1,7 @@
 /** Higress's Redis calls. */
 
 import { Buffer } from "node:buffer";
-import { RedisLink, respEnd } from "../../../capabilities/redis.ts";
+import { loginFor, objectionTo, RedisLink } from "../../../capabilities/redis.ts";
 import { messageOf } from "../../../errors.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { headText } from "../../filter/header-map.ts";
@@ -16,15 +16,6 @@ const RedisStatus = { ok: 0, networkError: 1 } as const;
 function clusterOf(host: Host, pointer: number, length: number): [name: string, options: URLSearchParams] {
   const [name = "", options] = headText(host, pointer, length).split("?");
   return [name, new URLSearchParams(options)];
-}
-
-/** More or less than one would put every later reply on the connection out of step. */
-function isOneCommand(query: Buffer): boolean {
-  try {
-    return /^\*[1-9]/.test(query.toString("latin1", 0, 2)) && respEnd(query) === query.length;
-  } catch {
-    return false;
-  }
 }
 
 export const imports: HostModule<VmCall> = {
@@ -50,9 +41,11 @@ export const imports: HostModule<VmCall> = {
     resources.get(name)?.close();
     const link = new RedisLink({
       url,
-      username: memory.text(user, userLength) || decodeURIComponent(url.username),
-      password: memory.text(password, passwordLength) || decodeURIComponent(url.password),
-      database: options.get("db") ?? url.pathname.slice(1),
+      ...loginFor(url, {
+        username: memory.text(user, userLength),
+        password: memory.text(password, passwordLength),
+        database: options.get("db") ?? undefined,
+      }),
       timeoutMs: Math.min(timeoutMs >>> 0 || fetch_timeout_ms, fetch_timeout_ms),
       maxReplyBytes: fetch_bytes,
     });
@@ -68,7 +61,8 @@ export const imports: HostModule<VmCall> = {
     if (length >>> 0 > call.guest.grants.limits.fetch_bytes)
       return refuse(host, "the query is over limits.fetch_bytes");
     const query = Buffer.from(memory.bytes(pointer, length));
-    if (!isOneCommand(query)) return refuse(host, "the query is not one command in RESP");
+    const objection = objectionTo(query);
+    if (objection) return refuse(host, objection);
     const token = call.vm.callOut(call, "proxy_on_redis_call_response", async () => {
       try {
         const body = await link.call(query);
