@@ -121,7 +121,7 @@ export class ModuleLoader {
       if (this.down.has(host)) throw this.down.get(host);
       const [{ pullImage }, { Repository }] = [await import("./image.ts"), await import("./registry.ts")];
       const pulled = reference
-        ? await pullImage(new Repository(reference, { credentials, plainHttp }, signal), reference.version)
+        ? await pullImage(new Repository(reference, { credentials, plainHttp }, signal, warn), reference.version)
         : { bytes: await download(new URL(url), credentials, MAX_MODULE_BYTES, signal), digests: [] };
       this.pulls.set(url, pulled);
       return pulled;

@@ -82,7 +82,7 @@ describe("URLs", () => {
     files.set("/private.wasm", tagger("private"));
     const withLogin = (password) => siteWith([{ module: `${url.replace("//", `//ann:${password}@`)}/private.wasm` }]);
     expect(await tagsOf(await bench.start(withLogin("s3cret")))).toBe("private");
-    const { stderr } = await attempt("run", withLogin("wr0ng"));
+    const { stderr } = await attempt("run", withLogin("wr0ng%"));
     expect([stderr.includes("answered 401"), stderr.includes("wr0ng")]).toEqual([true, false]);
     const folder = bench.folder({ "node.yaml": nodeYaml(withLogin("wr0ng")) });
     expect(await bench.command(folder, ["check"])).toMatchObject({

@@ -4,7 +4,7 @@ import { BodyBuffer } from "../../src/abi/filter/body-buffer.ts";
 import { detectDialect } from "../../src/abi/proxy-wasm/dialect.ts";
 import { decodePairs, encodePairs } from "../../src/abi/proxy-wasm/pairs.ts";
 import { respEnd } from "../../src/capabilities/redis.ts";
-import { applyLayer } from "../../src/sources/image.ts";
+import { applyLayer } from "../../src/sources/layers.ts";
 import { parseReference } from "../../src/sources/registry.ts";
 import { forAll } from "../support/property.ts";
 
@@ -62,7 +62,14 @@ test("image references are read as Docker reads them", () => {
     { host: "docker.io", repository: "team/app", version: "1.0" },
     { host: "r.example:5000", repository: "a/b", version: digest },
   ]);
-  for (const url of ["oci://r.example/a/../b", "oci://r.example/App", "oci://a:b@r.example/c"]) {
+  expect(parseReference("oci://r.example/a__b/c---d.e_f").repository).toBe("a__b/c---d.e_f");
+  for (const url of [
+    "oci://r.example/a/../b",
+    "oci://r.example/App",
+    "oci://a:b@r.example/c",
+    ...["a//b", "a/./b", "a/-b", "a___b", `a:${"1".repeat(129)}`].map((name) => `oci://r.example/${name}`),
+    "oci://r.example?a/b",
+  ]) {
     expect(() => parseReference(url)).toThrow("an image must be");
   }
 });
