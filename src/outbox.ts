@@ -2,12 +2,13 @@ import { setImmediate } from "node:timers";
 
 /** Messages for another thread. Those of one turn cross together, but only so many, so that both threads keep busy. */
 export class Outbox<Message> {
+  /** While it is set, messages are kept. */
+  held = false;
   private messages: Message[] = [];
 
-  /** `send` returns false to have the messages kept until the next `flush`. */
   constructor(
     private readonly batchSize: number,
-    private readonly send: (messages: Message[]) => unknown,
+    private readonly send: (messages: Message[]) => void,
   ) {}
 
   post(message: Message): void {
@@ -17,7 +18,9 @@ export class Outbox<Message> {
   }
 
   flush(): void {
-    if (this.messages.length > 0 && this.send(this.messages) !== false) this.messages = [];
+    if (this.held || this.messages.length === 0) return;
+    this.send(this.messages);
+    this.messages = [];
   }
 }
 

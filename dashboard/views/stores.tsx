@@ -1,6 +1,7 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { Entry, NodeStatus } from "../../src/admin/api.ts";
+import type { NodeStatus } from "../../src/admin/api.ts";
+import type { Entry } from "../../src/admin/reports.ts";
 import { printable } from "../../src/telemetry/format.ts";
 import { call, useAction, usePoll } from "../client.ts";
 import { bytes, fromNow } from "../format.ts";

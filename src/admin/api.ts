@@ -1,100 +1,25 @@
 /** The admin API. Its routes, its OpenAPI description, and the types of both its clients come from this one table. */
+
 import * as v from "valibot";
+import { storeName, whole } from "../config/fields.ts";
+import { headerLines, journey, message } from "../http/journey.ts";
 import { LOG_LEVELS } from "../telemetry/log.ts";
+import { change, entry, flare, lines, memberState, sha256, time } from "./reports.ts";
 
 const text = v.pipe(v.string(), v.maxLength(2048));
-const time = v.pipe(v.string(), v.description("RFC 3339"));
-const whole = (max: number) => v.pipe(v.number(), v.integer(), v.minValue(1), v.maxValue(max));
 const digits = v.pipe(v.string(), v.regex(/^\d{1,9}$/));
-const sha256 = v.pipe(v.string(), v.regex(/^[0-9a-f]{64}$/));
 const domain = v.pipe(text, v.description("One of the site's domains, or its name."));
 const store = v.picklist(["spark", "plasma"]);
-const lines = v.array(v.string());
 const nothing = v.strictObject({});
 
 export const MAX_INVITATION_MS = 30 * 24 * 60 * 60 * 1000;
-
-const memberState = v.picklist(["alive", "suspect", "dead", "left"]);
-
-const version = v.object({
-  number: v.number(),
-  sha256,
-  bytes: v.number(),
-  deployed: time,
-  by: v.string(),
-  routes: lines,
-  origin: v.optional(v.string()),
-  settings: v.record(v.string(), v.unknown()),
-});
-
-const flare = v.object({
-  site: v.string(),
-  domain: v.string(),
-  name: v.string(),
-  source: v.picklist(["file", "deployed"]),
-  /** These describe what this node serves. They are null for a deployment that it does not. */
-  abi: v.nullable(v.string()),
-  sha256: v.nullable(sha256),
-  version: v.nullable(v.number()),
-  routes: lines,
-  /** Whether it has a Worker at the moment. */
-  running: v.boolean(),
-  queued: v.number(),
-  connections: v.number(),
-  invocations: v.number(),
-  failures: v.number(),
-  /** Conflicts with `node.yaml`, and what a deployment is waiting for. */
-  notes: lines,
-  versions: v.array(version),
-});
-
-const change = v.object({
-  name: v.string(),
-  domain: v.string(),
-  version: v.nullable(v.number()),
-  /** For `GET /v1/rollout`. */
-  key: v.string(),
-  revision: v.string(),
-  notes: lines,
-});
-
-const entry = v.object({
-  key: v.string(),
-  bytes: v.number(),
-  /** A counter's total in decimal, or null. */
-  counter: v.nullable(v.string()),
-  base64: v.string(),
-  expires: v.nullable(time),
-});
 
 const seconds = v.pipe(
   v.string(),
   v.regex(/^\d{1,10}$/),
   v.description("Of one dated version, in seconds since 1970."),
 );
-const namedStore = { domain, store: v.pipe(v.string(), v.regex(/^[\w.-]{1,64}$/)) };
-
-const headerLines = v.array(v.tuple([v.string(), v.string()]));
-const message = v.object({ line: v.string(), headers: headerLines, body: v.string() });
-const hookState = v.object({
-  request: headerLines,
-  response: headerLines,
-  properties: v.record(v.string(), v.string()),
-});
-const stop = v.object({
-  kind: v.picklist(["policy", "filter", "flare", "origin"]),
-  name: v.string(),
-  ms: v.number(),
-  request: message,
-  forwarded: v.nullable(message),
-  received: v.nullable(message),
-  response: v.nullable(message),
-  error: v.nullable(v.string()),
-  logs: v.array(v.object({ level: v.string(), message: v.string() })),
-  hooks: v.array(
-    v.object({ name: v.string(), returned: v.nullable(v.number()), logs: lines, before: hookState, after: hookState }),
-  ),
-});
+const namedStore = { domain, store: storeName };
 
 const keyInput = { store, domain, key: text };
 
@@ -160,18 +85,12 @@ export const API = {
       headers: v.optional(headerLines, []),
       body: v.optional(v.string(), ""),
     }),
-    output: v.object({
-      site: v.nullable(v.string()),
-      route: v.nullable(v.string()),
-      stops: v.array(stop),
-      response: message,
-      ms: v.number(),
-    }),
+    output: v.object({ ...journey.entries, response: message, ms: v.number() }),
   },
   invite: {
     route: "POST /v1/invitations",
     summary: "Make a single-use token for joining this fleet",
-    input: v.strictObject({ ttl_ms: v.optional(whole(MAX_INVITATION_MS), 60 * 60 * 1000) }),
+    input: v.strictObject({ ttl_ms: v.optional(whole(1, MAX_INVITATION_MS), 60 * 60 * 1000) }),
     output: v.object({ token: v.string(), expires: time }),
   },
   join: {
@@ -225,7 +144,7 @@ export const API = {
   rollback: {
     route: "POST /v1/rollback",
     summary: "Return a flare to its previous version, or to any that is kept",
-    input: v.strictObject({ name: text, domain: v.optional(domain), version: v.optional(whole(2 ** 31)) }),
+    input: v.strictObject({ name: text, domain: v.optional(domain), version: v.optional(whole(1, 2 ** 31)) }),
     output: change,
   },
   undeploy: {
@@ -370,9 +289,6 @@ export type CheckedInput<Name extends Operation> = v.InferOutput<(typeof API)[Na
 export type Output<Name extends JsonOperation> = v.InferOutput<(typeof API)[Name]["output"]>;
 
 export type NodeStatus = Output<"status">;
-export type FlareStatus = v.InferOutput<typeof flare>;
-export type Change = v.InferOutput<typeof change>;
-export type Entry = v.InferOutput<typeof entry>;
 
 export function routeOf(name: Operation): { method: string; path: string; inBody: boolean } {
   const endpoint: Endpoint = API[name];

@@ -1,4 +1,5 @@
-import type { FlareConfig, StoreConfig } from "../config/schema.ts";
+import type { FlareConfig } from "../config/guest-schema.ts";
+import type { StoreConfig } from "../config/schema.ts";
 import type { Database } from "../stores/database.ts";
 import type { StoreName } from "../stores/keys.ts";
 import type { Peers } from "../stores/peers.ts";

@@ -1,10 +1,10 @@
 import { Buffer } from "node:buffer";
 import type { IncomingMessage } from "node:http";
 import { messageOf } from "../errors.ts";
+import type { Body } from "../http/body.ts";
 import { HttpClient, readResponse } from "../http/client.ts";
 import { decodeWhole, isDecodable } from "../http/codings.ts";
 import { areWellFormed, endToEndHeaders, getHeader, type HeaderList, isToken, omitHeaders } from "../http/headers.ts";
-import type { Body } from "../http/message.ts";
 import { publicLookup, type Reach, reachOf } from "./address-guard.ts";
 import type { Grants } from "./guest.ts";
 import type { Invocation } from "./invocation.ts";

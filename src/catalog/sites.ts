@@ -1,7 +1,8 @@
 import * as v from "valibot";
+import type { FlareConfig } from "../config/guest-schema.ts";
 import { canonicalSite, type SiteConfig } from "../config/load.ts";
 import { Problems } from "../config/problems.ts";
-import { type FlareConfig, siteSchema } from "../config/schema.ts";
+import { siteSchema } from "../config/schema.ts";
 import type { Deployment, Version } from "./records.ts";
 
 /** The configured site that a deployment to `domain` adds to: the one that lists it, or else the one named so. */

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Change, FlareStatus, Output } from "../admin/api.ts";
+import type { Output } from "../admin/api.ts";
+import type { Change, FlareStatus } from "../admin/reports.ts";
 import { sha256Hex } from "../bytes.ts";
 import { readBoundedFile } from "../config/files.ts";
 import { OperatorError, UsageError } from "../errors.ts";

@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import process from "node:process";
-import type { Entry } from "../admin/api.ts";
+import type { Entry } from "../admin/reports.ts";
 import { MAX_VALUE_BYTES } from "../config/schema.ts";
 import { UsageError } from "../errors.ts";
 import type { StoreName } from "../stores/keys.ts";

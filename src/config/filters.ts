@@ -1,9 +1,9 @@
 /** A site's filters, from its `filters` list and the resource files that it names, in the order that requests meet them. */
 import { basename } from "node:path";
+import { type FilterEntry, PHASES, type Phase } from "./guest-schema.ts";
 import type { Config, SiteConfig } from "./load.ts";
 import type { Place, Problems } from "./problems.ts";
 import type { Resource } from "./resource-shapes.ts";
-import { type FilterEntry, PHASES, type Phase } from "./schema.ts";
 import { nearest } from "./suggest.ts";
 import type { KeyPath } from "./yaml.ts";
 

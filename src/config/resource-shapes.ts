@@ -1,8 +1,10 @@
 /** The resources of Istio, Higress, Maistra and Dapr that describe a filter. */
+
 import process from "node:process";
 import * as v from "valibot";
+import { text } from "./fields.ts";
+import type { Phase } from "./guest-schema.ts";
 import type { Place, Problems } from "./problems.ts";
-import type { Phase } from "./schema.ts";
 import { nearest } from "./suggest.ts";
 import type { KeyPath } from "./yaml.ts";
 
@@ -49,7 +51,6 @@ export function keyOf<T extends object>(table: T) {
   return v.nullish(v.picklist(Object.keys(table) as (keyof T & string)[]));
 }
 
-const text = v.pipe(v.string(), v.nonEmpty("must not be empty"));
 const anything = v.optional(v.unknown());
 const flag = v.nullish(v.boolean());
 const priority = v.nullish(v.pipe(v.number(), v.integer("must be a whole number")));

@@ -3,9 +3,10 @@ import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
 import { UsageError } from "../errors.ts";
 import { readTextFile } from "./files.ts";
+import type { FilterEntry } from "./guest-schema.ts";
 import { Problems } from "./problems.ts";
 import { daprComponent, daprPipeline, type Resource, serviceMeshExtension, wasmPlugin } from "./resource-shapes.ts";
-import { type FilterEntry, siteSchema } from "./schema.ts";
+import { siteSchema } from "./schema.ts";
 import { type KeyPath, parseYamlDocuments, type YamlFile } from "./yaml.ts";
 
 const MAX_RESOURCE_BYTES = 8 * 1024 * 1024;

@@ -1,6 +1,7 @@
 /** Between the node's messages and the heads that guests edit. What a guest gives back is checked here. */
 import type { Head, Release } from "../abi/filter/events.ts";
 import { publicLookup } from "../capabilities/address-guard.ts";
+import { bodyLength } from "../http/body.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import {
   areWellFormed,
@@ -12,7 +13,7 @@ import {
   withLowerCaseNames,
 } from "../http/headers.ts";
 import { hostOf } from "../http/host.ts";
-import { bodyLength, type EdgeRequest, type EdgeResponse, framingOf } from "../http/message.ts";
+import { type EdgeRequest, type EdgeResponse, framingOf } from "../http/message.ts";
 import { normalisePath } from "../http/path.ts";
 import type { FilterContext } from "./chain.ts";
 

@@ -1,18 +1,10 @@
 import { Buffer } from "node:buffer";
 import { Readable } from "node:stream";
 import type { HeadInput, Output, Release, RequestInfo, Side } from "../abi/filter/events.ts";
+import { type Body, bodyLength, discardBody } from "../http/body.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
 import { getHeader } from "../http/headers.ts";
-import {
-  type Body,
-  bodyLength,
-  discardBody,
-  type EdgeRequest,
-  type EdgeResponse,
-  failureResponse,
-  hasNoBody,
-  type Next,
-} from "../http/message.ts";
+import { type EdgeRequest, type EdgeResponse, failureResponse, hasNoBody, type Next } from "../http/message.ts";
 import { traceHeaders } from "../http/tracing.ts";
 import { increment } from "../telemetry/metrics.ts";
 import type { FilterContext } from "./chain.ts";

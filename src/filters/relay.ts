@@ -1,9 +1,9 @@
 import { bodyTooLarge } from "../abi/filter/body-buffer.ts";
 import type { Release, Side } from "../abi/filter/events.ts";
+import { type Body, bodyLength, discardBody, discardRest } from "../http/body.ts";
 import { BodySink } from "../http/body-sink.ts";
 import { type Chunk, ChunkSource } from "../http/chunk-source.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import { type Body, bodyLength, discardBody, discardRest } from "../http/message.ts";
 import type { FilterRunner } from "./runner.ts";
 
 /** A body up to this size goes on whole, with its new length, since some servers refuse a chunked one. */

@@ -15,10 +15,9 @@ export class FilterThread {
   private readonly thread: Thread;
   private readonly streams = new Map<number, (output: Output) => void>();
   private readonly tickets = new Map<number, (answer: Answer) => void>();
-  private readonly outbox = new Outbox<Command>(
-    BATCH_SIZE,
-    (commands) => this.ending ?? this.thread.worker.postMessage(commands),
-  );
+  private readonly outbox = new Outbox<Command>(BATCH_SIZE, (commands) => {
+    if (!this.ending) this.thread.worker.postMessage(commands);
+  });
   private lastId = 0;
 
   constructor(private readonly log: Logger) {

@@ -1,9 +1,10 @@
 import type { HttpOutcome, RequestHead } from "../abi/events.ts";
 import type { Flare } from "../guest/protocol.ts";
 import type { FlareRunner } from "../guest/runner.ts";
+import { type Body, discardBody } from "../http/body.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader, omitHeaders } from "../http/headers.ts";
-import { type Body, discardBody, type EdgeRequest, type EdgeResponse, framingOf, type Next } from "../http/message.ts";
+import { type EdgeRequest, type EdgeResponse, framingOf, type Next } from "../http/message.ts";
 import { readBody } from "../http/read-body.ts";
 import { traceHeaders } from "../http/tracing.ts";
 import { streamFlare } from "./flare-stream.ts";

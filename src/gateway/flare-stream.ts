@@ -1,9 +1,10 @@
 import type { RequestHead, Signal, StreamInput } from "../abi/events.ts";
 import type { FlareRunner } from "../guest/runner.ts";
+import { bodyLength, discardRest, hollowBody } from "../http/body.ts";
 import { BodySink } from "../http/body-sink.ts";
 import { ChunkSource } from "../http/chunk-source.ts";
 import type { EdgeError } from "../http/edge-error.ts";
-import { bodyLength, discardRest, type EdgeRequest, type EdgeResponse, hollowBody } from "../http/message.ts";
+import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 
 const CHUNK_BYTES = 64 * 1024;
 

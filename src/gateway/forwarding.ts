@@ -5,7 +5,7 @@ import type { EdgeRequest } from "../http/message.ts";
 type Range = [ipaddr.IPv4 | ipaddr.IPv6, number];
 
 function claimsForwarding(name: string): boolean {
-  // Some origins read an underscore as a hyphen.
+  // Some origins read an underscore as a hyphen. The length spares most headers the pattern.
   return name.length >= "forwarded".length && /^(forwarded$|x[-_]real[-_]ip$|x[-_]forwarded[-_])/.test(name);
 }
 

@@ -10,9 +10,10 @@ import {
 import { PassThrough, Readable } from "node:stream";
 import type { TLSSocket } from "node:tls";
 import { messageOf } from "../errors.ts";
+import { discardBody, onBreak, type StreamBody } from "../http/body.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { areWellFormed, getHeader, type HeaderList, omitHeaders } from "../http/headers.ts";
-import { discardBody, type EdgeRequest, type EdgeResponse, onBreak, type StreamBody } from "../http/message.ts";
+import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 import { requestIdOf } from "../http/tracing.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { dispatch, type RequestHandler } from "./dispatch.ts";

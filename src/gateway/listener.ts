@@ -1,9 +1,10 @@
 import { createServer, type IncomingMessage, type Server, type ServerOptions, type ServerResponse } from "node:http";
 import type { Duplex } from "node:stream";
 import { codeOf, messageOf } from "../errors.ts";
+import { discardBody } from "../http/body.ts";
 import { EdgeError, type EdgeErrorCode } from "../http/edge-error.ts";
 import { getHeader, listMembers } from "../http/headers.ts";
-import { discardBody, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
+import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 import { isUnparsedServerOptions, keepingEveryLine } from "../platform/http-quirks.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { bind } from "./bind.ts";

@@ -1,7 +1,8 @@
+import { bodyLength } from "../http/body.ts";
 import { HttpClient } from "../http/client.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { getHeader, type HeaderList, omitHeaders, setHeader } from "../http/headers.ts";
-import { bodyLength, type EdgeRequest, type EdgeResponse } from "../http/message.ts";
+import type { EdgeRequest, EdgeResponse } from "../http/message.ts";
 import type { Logger } from "../telemetry/log.ts";
 import { type Origin, OriginExchange } from "./origin-exchange.ts";
 import { UPGRADE_HEADERS } from "./respond.ts";

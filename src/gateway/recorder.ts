@@ -1,15 +1,9 @@
 import { Buffer } from "node:buffer";
 import type { Readable } from "node:stream";
+import type { Body } from "../http/body.ts";
 import { asPairs, type HeaderList, withLowerCaseNames } from "../http/headers.ts";
 import type { HookRun, Journey, Message, Stop } from "../http/journey.ts";
-import {
-  type Body,
-  type EdgeRequest,
-  type EdgeResponse,
-  failureResponse,
-  type Next,
-  type Observer,
-} from "../http/message.ts";
+import { type EdgeRequest, type EdgeResponse, failureResponse, type Next, type Observer } from "../http/message.ts";
 import type { LogRecord } from "../telemetry/log.ts";
 
 const PREVIEW_BYTES = 2048;

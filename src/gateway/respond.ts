@@ -1,16 +1,9 @@
 import { Buffer } from "node:buffer";
 import { type ServerResponse, STATUS_CODES } from "node:http";
 import type { Duplex, Readable, Writable } from "node:stream";
+import { type Body, bodyLength, discardBody, discardRest, onBreak } from "../http/body.ts";
 import { getHeader, type HeaderList } from "../http/headers.ts";
-import {
-  type Body,
-  bodyLength,
-  discardBody,
-  discardRest,
-  type EdgeResponse,
-  hasNoBody,
-  onBreak,
-} from "../http/message.ts";
+import { type EdgeResponse, hasNoBody } from "../http/message.ts";
 import { asksToClose, isBodyPending } from "./read-request.ts";
 
 /** A smaller body fits the kernel's socket buffer, so no slow reader can make the node hold it. */

@@ -56,11 +56,9 @@ export class GuestThread {
   private readonly expired = new Float64Array(new SharedArrayBuffer(8));
   /** In order of arrival, and so of deadline. An expired job stays until the Worker has let go of it. */
   private readonly pending = new Map<number, PendingJob>();
-  /** Held until the Worker has its set-up. */
-  private readonly outbox = new Outbox<Command>(
-    BATCH_SIZE,
-    (commands) => this.state === "gone" || (this.stores !== undefined && this.thread.worker.postMessage(commands)),
-  );
+  private readonly outbox = new Outbox<Command>(BATCH_SIZE, (commands) => {
+    if (this.state !== "gone") this.thread.worker.postMessage(commands);
+  });
   private stores: StoreConnection | undefined;
   private timer: ReturnType<typeof setTimeout> | undefined;
   private lastId = 0;
@@ -76,6 +74,8 @@ export class GuestThread {
     ({ promise: this.ended, resolve: this.end } = Promise.withResolvers<string | undefined>());
     this.thread = services.spare.take((reason) => this.terminate(`its Worker died: ${reason}`));
     this.thread.worker.onmessage = ({ data }: MessageEvent<Report>) => this.receive(data);
+    // Until the Worker has its set-up.
+    this.outbox.held = true;
     this.load(flare);
     this.connect().catch((error) => this.terminate(messageOf(error)));
   }
@@ -140,6 +140,7 @@ export class GuestThread {
     this.stores = stores;
     const setup: Setup = { stores: stores.link, peers: this.exposePeers(), expired: this.expired.buffer };
     this.thread.worker.postMessage(setup, setup.peers ? [stores.link.port, setup.peers] : [stores.link.port]);
+    this.outbox.held = false;
     this.outbox.flush();
   }
 

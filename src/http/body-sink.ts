@@ -1,6 +1,6 @@
 import { Readable } from "node:stream";
 import { concat } from "../bytes.ts";
-import type { Body } from "./message.ts";
+import type { Body } from "./body.ts";
 
 /** Gathers what a guest lets go. It becomes a whole body if it ends before it is opened, and else a stream. */
 export class BodySink {

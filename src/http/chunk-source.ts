@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import { setImmediate } from "node:timers";
 import { concat } from "../bytes.ts";
-import { type Body, onBreak } from "./message.ts";
+import { type Body, onBreak } from "./body.ts";
 
 /** With this much unread, the sender is paused. */
 const HIGH_WATER_BYTES = 64 * 1024;

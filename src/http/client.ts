@@ -4,10 +4,9 @@ import https from "node:https";
 import { isIP } from "node:net";
 import { codeOf } from "../errors.ts";
 import { keepingEveryLine, withoutSilentReplay } from "../platform/http-quirks.ts";
-import { currentDetour, type Detour, TARGET_HEADER, takesDetour } from "./detour.ts";
-import { getHeader } from "./headers.ts";
+import type { Body } from "./body.ts";
+import { currentDetour, type Detour, divert } from "./detour.ts";
 import { unbracketed } from "./host.ts";
-import type { Body } from "./message.ts";
 
 /** Shorter than the keep-alive time of common servers, so that the client is the one to close. */
 const IDLE_CONNECTION_MS = 4000;
@@ -28,24 +27,8 @@ export class HttpClient {
 
   /** Opens a request to the server of `url`. The certificate is checked against that name, whatever `Host` says. */
   request(url: URL, options: http.RequestOptions, pooled = true): http.ClientRequest {
-    const lines =
-      this.detour &&
-      (Array.isArray(options.headers)
-        ? options.headers
-        : Object.entries(options.headers ?? {})
-            .flat()
-            .map(String));
-    if (lines && takesDetour(this.detour as Detour, url, lines)) {
-      const headers = [...lines, TARGET_HEADER, url.origin, ...(getHeader(lines, "host") ? [] : ["host", url.host])];
-      return http.request({
-        ...options,
-        host: "127.0.0.1",
-        port: this.detour?.port,
-        agent: false,
-        lookup: undefined,
-        headers,
-      });
-    }
+    const diverted = this.detour && divert(this.detour, url, options);
+    if (diverted) return http.request(diverted);
     const agent = pooled && this.agents[url.protocol === "http:" ? "http:" : "https:"];
     const host = unbracketed(url.hostname);
     const common = { host, port: url.port || undefined, agent, maxHeaderSize: MAX_HEADER_BYTES, ...options };

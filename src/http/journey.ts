@@ -1,53 +1,58 @@
 /** What is recorded of one request for `edged test` and for trying a request in the dashboard. Plain data. */
 
-export type Lines = [name: string, value: string][];
+import * as v from "valibot";
+
+export const headerLines = v.array(v.tuple([v.string(), v.string()]));
 
 /** A request or a response as it stood at one point. */
-export interface Message {
+export const message = v.object({
   /** The method and the URL, or the status. */
-  line: string;
-  headers: Lines;
+  line: v.string(),
+  headers: headerLines,
   /** The start of as much of the body as was read. */
-  body: string;
-}
+  body: v.string(),
+});
 
-export interface HookState {
-  request: Lines;
-  response: Lines;
-  properties: Record<string, string>;
-}
+const hookState = v.object({
+  request: headerLines,
+  response: headerLines,
+  properties: v.record(v.string(), v.string()),
+});
 
 /** One callback of a Wasm filter. */
-export interface HookRun {
-  name: string;
+const hookRun = v.object({
+  name: v.string(),
   /** Null when the guest does not export it, or it returns nothing. */
-  returned: number | null;
-  logs: string[];
-  before: HookState;
-  after: HookState;
-}
+  returned: v.nullable(v.number()),
+  logs: v.array(v.string()),
+  before: hookState,
+  after: hookState,
+});
 
-export interface Stop {
-  kind: "policy" | "filter" | "flare" | "origin";
-  name: string;
+const stop = v.object({
+  kind: v.picklist(["policy", "filter", "flare", "origin"]),
+  name: v.string(),
   /** Until the head of its response, without the time of the stops after it. */
-  ms: number;
-  request: Message;
+  ms: v.number(),
+  request: message,
   /** What it sent on and got back, unless it answered by itself. */
-  forwarded: Message | null;
-  received: Message | null;
-  response: Message | null;
+  forwarded: v.nullable(message),
+  received: v.nullable(message),
+  response: v.nullable(message),
   /** Why the node answered in its place. */
-  error: string | null;
-  logs: { level: string; message: string }[];
-  hooks: HookRun[];
-}
+  error: v.nullable(v.string()),
+  logs: v.array(v.object({ level: v.string(), message: v.string() })),
+  hooks: v.array(hookRun),
+});
 
-export interface Journey {
-  site: string | null;
-  route: string | null;
-  stops: Stop[];
-}
+export const journey = v.object({ site: v.nullable(v.string()), route: v.nullable(v.string()), stops: v.array(stop) });
+
+export type Lines = v.InferOutput<typeof headerLines>;
+export type Message = v.InferOutput<typeof message>;
+export type HookState = v.InferOutput<typeof hookState>;
+export type HookRun = v.InferOutput<typeof hookRun>;
+export type Stop = v.InferOutput<typeof stop>;
+export type Journey = v.InferOutput<typeof journey>;
 
 /** What differs between two messages, as lines that start with `-` or `+`. */
 export function changesBetween(before: Message, after: Message): string[] {

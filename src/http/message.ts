@@ -1,19 +1,10 @@
 import type { LookupFunction } from "node:net";
-import { type Duplex, Readable } from "node:stream";
+import type { Duplex } from "node:stream";
 import { messageOf } from "../errors.ts";
+import { type Body, bodyLength } from "./body.ts";
 import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "./edge-error.ts";
 import type { HeaderList } from "./headers.ts";
 import type { HookRun, Stop } from "./journey.ts";
-
-const LINGER_MS = 5000;
-
-/** A body that is still arriving. `length` is undefined when its sender did not declare one. */
-export interface StreamBody {
-  stream: Readable;
-  length: number | undefined;
-}
-
-export type Body = Uint8Array | StreamBody | undefined;
 
 /** The rest of what is known of a client's connection. Plain data. */
 export interface Connection {
@@ -95,43 +86,11 @@ export function hasNoBody(status: number): boolean {
   return status === 204 || status === 304;
 }
 
-/** Stands in a response to HEAD for the body that GET would have had. */
-export function hollowBody(length: number | undefined): StreamBody {
-  return { stream: Readable.from([]), length };
-}
-
-export function bodyLength(body: Body): number | undefined {
-  return body === undefined ? 0 : body.length;
-}
-
 /** The headers that the request's own framing would have, for guests that look at them. */
 export function framingOf({ body, websocket }: EdgeRequest): HeaderList {
   if (websocket) return ["upgrade", "websocket"];
   const length = bodyLength(body);
   return length === undefined ? ["transfer-encoding", "chunked"] : length > 0 ? ["content-length", `${length}`] : [];
-}
-
-/** Calls `listener` if the stream closes before its end, or already has: a filter may have kept it waiting. */
-export function onBreak(stream: Readable, listener: () => void): void {
-  const check = (): void => void (stream.readableEnded || listener());
-  if (stream.destroyed) queueMicrotask(check);
-  else stream.once("close", check);
-}
-
-/** Releases whatever is still sending `body`. */
-export function discardBody(body: Body): void {
-  if (body !== undefined && "stream" in body) body.stream.destroy();
-}
-
-/**
- * Reads a request body that nobody wants. A client that is still sending would otherwise never read its response
- * (RFC 9112 section 9.6). One that goes on for too long is cut off.
- */
-export function discardRest(stream: Readable): void {
-  if (stream.readableEnded || stream.destroyed) return;
-  const timer = setTimeout(() => stream.destroy(), LINGER_MS);
-  for (const event of ["end", "close"]) stream.once(event, () => clearTimeout(timer));
-  stream.resume();
 }
 
 export function errorResponse(code: EdgeErrorCode): EdgeResponse {

@@ -1,5 +1,5 @@
+import { onBreak, type StreamBody } from "./body.ts";
 import { EdgeError } from "./edge-error.ts";
-import { onBreak, type StreamBody } from "./message.ts";
 
 export interface BodyLimits {
   maxBytes: number;

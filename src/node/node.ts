@@ -73,6 +73,8 @@ export class EdgeNode {
   private readonly proxy: OriginProxy;
   private readonly traffic = new Traffic();
   private readonly reloads = new Serial();
+  /** What `FIXED_SETTINGS` were at the start. */
+  private readonly fixed: unknown[];
   private listeners: Listeners | undefined;
   private admin: Listener | undefined;
   private deployments: Deployments | undefined;
@@ -83,7 +85,7 @@ export class EdgeNode {
   private serving = false;
 
   constructor(
-    private readonly initial: Plan,
+    initial: Plan,
     private readonly source: NodeSource,
     private readonly output: LogOutput,
   ) {
@@ -111,12 +113,13 @@ export class EdgeNode {
       client: this.proxy.client,
       fleet: this.cluster,
     });
+    this.fixed = Object.values(FIXED_SETTINGS).map((read) => read(initial));
     this.plan = initial;
     this.gateway = this.build(initial);
   }
 
   async start(): Promise<void> {
-    const { about, log, stores, cluster, initial } = this;
+    const { about, log, stores, cluster, plan: initial } = this;
     const { standalone } = this.source;
     const { node, listen, problems } = initial.config;
     for (const warning of problems.warnings) log.warn(warning);
@@ -165,7 +168,7 @@ export class EdgeNode {
         const plan = await makePlan(await this.source.readConfig());
         await this.deployments?.rebase(plan, (composed) => startFilters(composed, this.filters));
         await this.keepModules(plan);
-        const changed = Object.entries(FIXED_SETTINGS).filter(([, read]) => read(plan) !== read(this.initial));
+        const changed = Object.entries(FIXED_SETTINGS).filter(([, read], index) => read(plan) !== this.fixed[index]);
         const warnings = [
           ...plan.config.problems.warnings,
           ...changed.map(([key]) => `${key} has changed, which takes a restart`),
@@ -220,7 +223,7 @@ export class EdgeNode {
 
   private async startAdmin(deployments: Deployments): Promise<string> {
     const { about, log, output, traffic, stores, runners, filters, policies, cluster } = this;
-    const { node, admin } = this.initial.config;
+    const { node, admin } = this.plan.config;
     const backups = new Backups(node.data_dir, stores);
     await backups.discard();
     const services = {

@@ -1,5 +1,6 @@
+import type { Body } from "../http/body.ts";
 import { EdgeError } from "../http/edge-error.ts";
-import type { Body, EdgeRequest } from "../http/message.ts";
+import type { EdgeRequest } from "../http/message.ts";
 import { readBody } from "../http/read-body.ts";
 import type { PolicyHost } from "./host.ts";
 

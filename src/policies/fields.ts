@@ -1,13 +1,13 @@
 /** Kinds of field that the policies' configurations share. As in the plugins, null is the same as nothing. */
+
 import { Buffer } from "node:buffer";
 import * as v from "valibot";
+import { text, whole } from "../config/fields.ts";
 import { messageOf } from "../errors.ts";
-import { isFieldValue, isToken } from "../http/headers.ts";
+import { isFieldValue } from "../http/headers.ts";
+import { isMapping } from "../mapping.ts";
 
 const MAX_SECONDS = 10 * 365 * 86_400;
-
-export const text = v.pipe(v.string(), v.nonEmpty("must not be empty"));
-export const headerName = v.pipe(v.string(), v.check(isToken, "must be the name of a header"));
 
 /** Text that is sent in a header, as its UTF-8 bytes. */
 export const headerValue = v.pipe(
@@ -22,11 +22,6 @@ export function asFieldValue(value: string): string {
 
 export function flag(fallback: boolean) {
   return v.nullish(v.boolean(), fallback);
-}
-
-export function whole(min: number, max: number = Number.MAX_SAFE_INTEGER) {
-  const range = `must be a whole number ${max === Number.MAX_SAFE_INTEGER ? `of ${min} or more` : `from ${min} to ${max}`}`;
-  return v.pipe(v.number(), v.integer(range), v.minValue(min, range), v.maxValue(max, range));
 }
 
 export const seconds = whole(1, MAX_SECONDS);
@@ -48,10 +43,6 @@ export function either<A extends v.GenericSchema, B extends v.GenericSchema>(
   second: B,
 ) {
   return v.lazy((input) => (isFirst(input) ? first : second));
-}
-
-export function isMapping(value: unknown): value is Record<string, unknown> {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
 /** A field in which zero and the empty text mean the default too. */

@@ -1,5 +1,5 @@
 import { Buffer } from "node:buffer";
-import type { Limits } from "../config/schema.ts";
+import type { Limits } from "../config/guest-schema.ts";
 import type { HttpClient } from "../http/client.ts";
 import type { HeaderList } from "../http/headers.ts";
 import type { EdgeResponse } from "../http/message.ts";

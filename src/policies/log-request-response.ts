@@ -1,11 +1,13 @@
 import { Buffer } from "node:buffer";
 import type { Readable } from "node:stream";
 import * as v from "valibot";
+import { text } from "../config/fields.ts";
 import type { Filter } from "../filters/chain.ts";
+import type { Body } from "../http/body.ts";
 import { getHeader, type HeaderList } from "../http/headers.ts";
-import { type Body, framingOf } from "../http/message.ts";
+import { framingOf } from "../http/message.ts";
 import type { LogFields } from "../telemetry/log.ts";
-import { flag, listOf, text } from "./fields.ts";
+import { flag, listOf } from "./fields.ts";
 import type { PolicyHost } from "./host.ts";
 import type { Policy, Setting } from "./policy.ts";
 import { asUtf8, percentDecoded } from "./query.ts";

@@ -1,4 +1,4 @@
-import type { Phase, PolicyName } from "../config/schema.ts";
+import type { Phase, PolicyName } from "../config/guest-schema.ts";
 import type { PolicyModule } from "./policy.ts";
 
 interface Entry {

@@ -1,10 +1,11 @@
 /** Higress's `_rules_`: configurations that replace the global one for some routes, domains or origins. */
 import * as v from "valibot";
+import { text } from "../config/fields.ts";
 import { checkRouteName } from "../config/filters.ts";
 import type { Filter, FilterContext } from "../filters/chain.ts";
 import { hostOf } from "../http/host.ts";
 import type { EdgeRequest } from "../http/message.ts";
-import { listOf, text } from "./fields.ts";
+import { listOf } from "./fields.ts";
 import type { PolicyHost } from "./host.ts";
 import type { Setting } from "./policy.ts";
 

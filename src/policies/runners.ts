@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Limits, PolicyName } from "../config/schema.ts";
+import type { Limits, PolicyName } from "../config/guest-schema.ts";
 import { secretsNow } from "../config/secret-versions.ts";
 import type { Filter } from "../filters/chain.ts";
 import { hasHeader, omitHeaders } from "../http/headers.ts";

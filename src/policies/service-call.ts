@@ -25,12 +25,6 @@ export interface ServiceResponse {
   body: Buffer;
 }
 
-/** The first of `names` that `upstreams` has. */
-export function upstreamNamed(upstreams: Record<string, string>, ...names: string[]): URL | undefined {
-  const name = names.find((candidate) => Object.hasOwn(upstreams, candidate));
-  return name === undefined ? undefined : new URL(upstreams[name] as string);
-}
-
 /**
  * Undefined if the server fails, which is logged. Too many calls at once are an `EdgeError` instead, since a client
  * could cause that, and must not get through a policy that forgives its server's failures.

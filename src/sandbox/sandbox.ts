@@ -1,5 +1,5 @@
 import { setImmediate } from "node:timers";
-import type { Limits } from "../config/schema.ts";
+import type { Limits } from "../config/guest-schema.ts";
 import { messageOf } from "../errors.ts";
 import { EdgeError } from "../http/edge-error.ts";
 import { Control } from "../wasm/instrument.ts";
@@ -43,7 +43,11 @@ export interface Blueprint<C extends Call> extends Code {
 }
 
 /** The guest has called `exit(0)`, which is how a `main` function may end. */
-export class CleanExit extends EdgeError {}
+class CleanExit extends EdgeError {}
+
+export function exit(code: number): never {
+  throw new (code === 0 ? CleanExit : EdgeError)("guest-trap", `the guest exited with code ${code}`);
+}
 
 type GuestFunction = (...values: number[]) => unknown;
 

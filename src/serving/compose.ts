@@ -1,7 +1,7 @@
 import type { Deployment, Version } from "../catalog/records.ts";
 import { blankSite, configuredSite, siteNameOf } from "../catalog/sites.ts";
+import type { FlareConfig } from "../config/guest-schema.ts";
 import type { SiteConfig } from "../config/load.ts";
-import type { FlareConfig } from "../config/schema.ts";
 import { parseVersionName } from "../config/secret-versions.ts";
 import type { GuestModule } from "../guest/module.ts";
 import { configuredPath } from "../http/path.ts";

@@ -1,6 +1,6 @@
 import type { Grants } from "../capabilities/guest.ts";
+import type { FlareConfig } from "../config/guest-schema.ts";
 import type { SiteConfig } from "../config/load.ts";
-import type { FlareConfig } from "../config/schema.ts";
 import { parseVersionName } from "../config/secret-versions.ts";
 
 const ownPorts = new Uint16Array(new SharedArrayBuffer(2 * Uint16Array.BYTES_PER_ELEMENT));

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { decode, encode } from "@msgpack/msgpack";
 import * as v from "valibot";
 import { sha256Hex } from "../bytes.ts";
-import { PHASES, type Phase } from "../config/schema.ts";
+import { PHASES, type Phase } from "../config/guest-schema.ts";
 import { writeAtomically } from "../stores/data-directory.ts";
 
 /** A module as its source gave it. */

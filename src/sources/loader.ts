@@ -1,13 +1,13 @@
 import { join, resolve } from "node:path";
 import { sha256Hex } from "../bytes.ts";
 import { readBoundedFile } from "../config/files.ts";
+import type { FlareConfig } from "../config/guest-schema.ts";
 import type { Config } from "../config/load.ts";
-import { type FlareConfig, MAX_MEMORY_MB } from "../config/schema.ts";
 import { readSecret } from "../config/secrets.ts";
 import { UsageError } from "../errors.ts";
-import { type GuestModule, MAX_MODULE_BYTES, prepareModule, type Role, requireRole } from "../guest/module.ts";
+import type { Role } from "../guest/contract.ts";
+import { checkModule, type GuestModule, MAX_MODULE_BYTES, prepareModule, requireRole } from "../guest/module.ts";
 import type { ComponentCache } from "../guest/transpiler.ts";
-import { isComponent } from "../wasm/module.ts";
 import type { Pulled, SourceCache } from "./cache.ts";
 import { type Credentials, download, SourceDownError, shown } from "./download.ts";
 
@@ -63,9 +63,7 @@ export class ModuleLoader {
   /** Throws a `UsageError` unless `source` is a module that can be loaded. */
   async roleOf(source: string): Promise<Role | undefined> {
     const { label, found } = await this.find({ module: source }, () => undefined);
-    return (
-      found && (isComponent(found.bytes) ? "flare" : (await prepareModule(found.bytes, MAX_MEMORY_MB, label)).role)
-    );
+    return found && (await checkModule(found.bytes, label, this.components)).role;
   }
 
   /** Called once the configuration is being served, so that only what has worked is kept for a later start. */

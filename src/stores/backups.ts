@@ -2,7 +2,7 @@ import { createReadStream } from "node:fs";
 import { link, mkdir, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { codeOf, NotFoundError, OperatorError, systemReason } from "../errors.ts";
-import type { StreamBody } from "../http/message.ts";
+import type { StreamBody } from "../http/body.ts";
 import { Serial } from "../serial.ts";
 import type { StoreService } from "./service.ts";
 

@@ -1,8 +1,7 @@
 /** WASI preview 1 with clocks, randomness, the flare's `env` and output to the log, but no files or sockets. */
 import { Buffer } from "node:buffer";
 import type { Invocation } from "../../capabilities/invocation.ts";
-import { EdgeError } from "../../http/edge-error.ts";
-import { CleanExit, type HostModule, type Sandbox } from "../../sandbox/sandbox.ts";
+import { exit, type HostModule, type Sandbox } from "../../sandbox/sandbox.ts";
 import { WASI_PARAMETERS } from "./wasi-calls.ts";
 
 type Host = Sandbox<Invocation>;
@@ -123,7 +122,5 @@ export const imports: HostModule<Invocation> = {
 
   sched_yield: () => Errno.success,
 
-  proc_exit(_host, code: number) {
-    throw new (code === 0 ? CleanExit : EdgeError)("guest-trap", `the guest exited with code ${code}`);
-  },
+  proc_exit: (_host, code: number) => exit(code),
 };

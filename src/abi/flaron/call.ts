@@ -2,6 +2,7 @@ import { Buffer } from "node:buffer";
 import type { Guest } from "../../capabilities/guest.ts";
 import { Invocation } from "../../capabilities/invocation.ts";
 import type { HeaderList } from "../../http/headers.ts";
+import { isMapping } from "../../mapping.ts";
 import type { Sandbox } from "../../sandbox/sandbox.ts";
 import type { Frame, GuestEvent } from "../events.ts";
 
@@ -78,10 +79,6 @@ export function jsonHelper(name: string, compute: Computation<JsonArguments>): H
   return helper(name, (input, call) => compute(new JsonArguments(input), call));
 }
 
-function isObject(value: unknown): value is Record<string, unknown> {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
-
 /** Undefined for malformed JSON. The parser's own message would quote the text, which may be secret. */
 export function parseJson(input: Buffer): unknown {
   try {
@@ -97,7 +94,7 @@ export class JsonArguments {
 
   constructor(input: Buffer) {
     const parsed = input.length === 0 ? {} : parseJson(input);
-    if (!isObject(parsed)) throw new Error("its argument is not a JSON object");
+    if (!isMapping(parsed)) throw new Error("its argument is not a JSON object");
     this.fields = parsed;
   }
 
@@ -109,7 +106,7 @@ export class JsonArguments {
 
   object(name: string): Record<string, unknown> {
     const value = this.fields[name] ?? {};
-    if (!isObject(value)) throw new Error(`"${name}" must be an object`);
+    if (!isMapping(value)) throw new Error(`"${name}" must be an object`);
     return value;
   }
 }

@@ -1,40 +1,30 @@
 import type { Guest } from "../../capabilities/guest.ts";
 import { EdgeError } from "../../http/edge-error.ts";
-import { SandboxPool } from "../../sandbox/pool.ts";
 import { type Blueprint, Sandbox } from "../../sandbox/sandbox.ts";
-import type { Program } from "../abi.ts";
-import type { GuestEvent, HttpOutcome, Outcome } from "../events.ts";
+import type { Execution, Program } from "../abi.ts";
+import { PristineInstances } from "../common/pristine.ts";
+import type { HttpOutcome, Outcome } from "../events.ts";
 import { FlaronCall } from "./call.ts";
 
 const HANDLERS = { http: "handle_request", open: "ws_open", message: "ws_message", close: "ws_close" } as const;
 const ACTIONS = [undefined, "respond", "transform", "pass"] as const;
 
 export function flaronProgram(blueprint: Blueprint<FlaronCall>, guest: Guest): Program {
-  // Instances are made whenever the pool runs out, so a write while initialising would repeat unpredictably.
-  const initialising = { ...guest, grants: { ...guest.grants, writes_spark_kv: false, writes_plasma_kv: false } };
-  const pool = new SandboxPool(
-    () => new Sandbox(blueprint, new FlaronCall(initialising, () => false, undefined)),
-    (sandbox) => sandbox.reset(),
+  const instances = new PristineInstances(
+    guest,
+    (initialising) => new Sandbox(blueprint, new FlaronCall(initialising, () => false, undefined)),
   );
-
-  function run(call: FlaronCall, event: GuestEvent, onSuspend: () => void): Outcome | Promise<Outcome> {
-    const sandbox = pool.acquire();
-    const handler = HANDLERS[event.kind];
-    let result: unknown;
-    try {
-      if (sandbox.has(handler)) result = sandbox.run(handler, call, onSuspend);
-    } finally {
-      if (!(result instanceof Promise)) pool.release(sandbox);
-    }
-    if (!(result instanceof Promise)) return outcomeOf(call, result);
-    return result.finally(() => pool.release(sandbox)).then((value) => outcomeOf(call, value));
-  }
-
   return {
-    warmUp: () => pool.release(pool.acquire()),
+    warmUp: () => instances.warmUp(),
     execute(event, isExpired) {
       const call = new FlaronCall(guest, isExpired, event);
-      return { call, run: (onSuspend) => run(call, event, onSuspend) };
+      const handler = HANDLERS[event.kind];
+      const run: Execution["run"] = (onSuspend) =>
+        instances.run(
+          (sandbox) => (sandbox.has(handler) ? sandbox.run(handler, call, onSuspend) : undefined),
+          (_, result) => outcomeOf(call, result),
+        );
+      return { call, run };
     },
   };
 }

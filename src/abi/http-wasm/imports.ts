@@ -12,14 +12,14 @@ type Host = Sandbox<Exchange>;
 const FEATURES = 1 | 2;
 const TRAILER_KINDS = [2, 3];
 
-function messageOf({ call }: Host, kind: number): Message {
+function messageFor({ call }: Host, kind: number): Message {
   if (kind === 0 || kind === 1) return kind === 0 ? call.request : call.response;
   const cause = TRAILER_KINDS.includes(kind) ? "trailers, which enable_features did not grant" : `the kind ${kind}`;
   throw new EdgeError("guest-trap", `the guest used ${cause}`);
 }
 
 function headersOf(host: Host, kind: number): HeaderMap {
-  return messageOf(host, kind).headers;
+  return messageFor(host, kind).headers;
 }
 
 /** Writes the value if it fits, and returns its length either way. */
@@ -86,7 +86,7 @@ export const imports: HostModule<Exchange> = {
   read_body: {
     wait(host, kind: number, buffer: number, limit: number) {
       if (limit === 0) throw new EdgeError("guest-trap", "the guest read the body into a buffer of no bytes");
-      const read: Read = { message: messageOf(host, kind), buffer, limit: limit >>> 0 };
+      const read: Read = { message: messageFor(host, kind), buffer, limit: limit >>> 0 };
       return (host.call.closed ? undefined : read.message.readable()?.then(() => read)) ?? read;
     },
     deliver({ call, memory }, { message, buffer, limit }: Read) {
@@ -97,5 +97,5 @@ export const imports: HostModule<Exchange> = {
     },
   },
   write_body: (host, kind: number, pointer: number, length: number) =>
-    messageOf(host, kind).write(host.memory.bytes(pointer, length)),
+    messageFor(host, kind).write(host.memory.bytes(pointer, length)),
 };

@@ -2,12 +2,11 @@ import type { Edit } from "../../catalog/editor.ts";
 import type { Deployment, SealedSecret } from "../../catalog/records.ts";
 import { configuredSite, siteNameOf } from "../../catalog/sites.ts";
 import { canonicalDomain } from "../../config/load.ts";
-import { MAX_MEMORY_MB } from "../../config/schema.ts";
 import { parseVersionName, versionName } from "../../config/secret-versions.ts";
 import { MAX_SECRET_BYTES } from "../../config/secrets.ts";
 import { NotFoundError, UsageError } from "../../errors.ts";
-import { MAX_MODULE_BYTES, prepareModule } from "../../guest/module.ts";
-import type { Change } from "../api.ts";
+import { checkModule, MAX_MODULE_BYTES } from "../../guest/module.ts";
+import type { Change } from "../reports.ts";
 import { type AdminServices, type Handlers, isoTime } from "../services.ts";
 import { flaresOf } from "./status.ts";
 
@@ -24,12 +23,7 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
   return {
     async uploadModule(_, upload) {
       const bytes = await upload(MAX_MODULE_BYTES, "the module");
-      const { abi, needs } = await prepareModule(
-        bytes,
-        MAX_MEMORY_MB,
-        "the module",
-        deployments.base.modules.components,
-      );
+      const { abi, needs } = await checkModule(bytes, "the module", deployments.base.modules.components);
       return { sha256: await modules.add(bytes), abi, needs: [...needs] };
     },
 

@@ -1,7 +1,8 @@
 import { currentVersion } from "../../catalog/records.ts";
 import { siteNameOf } from "../../catalog/sites.ts";
 import type { FlareRunner } from "../../guest/runner.ts";
-import type { FlareStatus, NodeStatus } from "../api.ts";
+import type { NodeStatus } from "../api.ts";
+import type { FlareStatus } from "../reports.ts";
 import { type AdminServices, isoTime } from "../services.ts";
 
 async function membersOf({ cluster, about }: AdminServices): Promise<NodeStatus["members"]> {

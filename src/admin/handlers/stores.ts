@@ -6,7 +6,7 @@ import type { StoredValue } from "../../stores/browser.ts";
 import { isGuestKey, type StoreName } from "../../stores/keys.ts";
 import { readableBytes } from "../../stores/plasma-record.ts";
 import type { WriteGroup } from "../../stores/protocol.ts";
-import type { Entry } from "../api.ts";
+import type { Entry } from "../reports.ts";
 import { type AdminServices, type Handlers, isoTime } from "../services.ts";
 
 const MAX_PAGE = 1000;

@@ -2,8 +2,9 @@ import { Buffer } from "node:buffer";
 import { Readable } from "node:stream";
 import { UsageError } from "../../errors.ts";
 import { Recorder } from "../../gateway/recorder.ts";
+import { type Body, discardBody } from "../../http/body.ts";
 import { areWellFormed, asPairs, endToEndHeaders, getHeader, isToken, withLowerCaseNames } from "../../http/headers.ts";
-import { type Body, type Client, discardBody } from "../../http/message.ts";
+import type { Client } from "../../http/message.ts";
 import type { AdminServices, Handlers } from "../services.ts";
 
 const MAX_BODY_BYTES = 64 * 1024;

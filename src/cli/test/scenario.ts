@@ -1,6 +1,7 @@
 /** A scenario as edged's own YAML form has it. FastEdge's fixtures are translated into the same. */
+
 import * as v from "valibot";
-import { storeName } from "../../config/schema.ts";
+import { headerName, storeName } from "../../config/fields.ts";
 import { storeContent } from "../../config/store-content.ts";
 import { isSendableCloseCode } from "../../http/close-codes.ts";
 import { isFieldValue, isToken } from "../../http/headers.ts";
@@ -31,7 +32,6 @@ export const path = v.pipe(
   v.string(),
   v.regex(/^\/[\x21-\x7e]*$/, "must start with /, and have blanks and other characters percent-encoded"),
 );
-const headerName = v.pipe(v.string(), v.check(isToken, "must be the name of a header"));
 export const headers = v.optional(
   v.record(
     headerName,

@@ -1,7 +1,7 @@
 /** Carries messages and streamed bodies between the front thread and one listener Worker. Both ends are alike. */
 import { Readable } from "node:stream";
+import { type Body, discardBody, discardRest, type StreamBody } from "../../http/body.ts";
 import { ChunkSource } from "../../http/chunk-source.ts";
-import { type Body, discardBody, discardRest, type StreamBody } from "../../http/message.ts";
 import { Outbox } from "../../outbox.ts";
 
 const CHUNK_BYTES = 256 * 1024;

@@ -1,6 +1,7 @@
 import { createSecureContext } from "node:tls";
 import type { Certificate } from "../../config/certificates.ts";
-import type { EdgeRequest, EdgeResponse, StreamBody } from "../../http/message.ts";
+import type { StreamBody } from "../../http/body.ts";
+import type { EdgeRequest, EdgeResponse } from "../../http/message.ts";
 import { Logger } from "../../telemetry/log.ts";
 import { LocalListeners } from "../listeners.ts";
 import { relay } from "../respond.ts";

@@ -1,9 +1,11 @@
 import { Buffer } from "node:buffer";
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
 import type { Filter } from "../../filters/chain.ts";
 import { getHeader } from "../../http/headers.ts";
 import type { EdgeRequest } from "../../http/message.ts";
-import { credential, headerValue, isMapping, text } from "../fields.ts";
+import { isMapping } from "../../mapping.ts";
+import { credential, headerValue } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
 import { byRules, mapRules, splitRules } from "../rules.ts";

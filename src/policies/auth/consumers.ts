@@ -1,11 +1,12 @@
 /** What key-auth, basic-auth and hmac-auth share: who is checked where, who is allowed, and the consumer's header. */
 import { hash } from "node:crypto";
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
 import type { Problems } from "../../config/problems.ts";
 import { nearest } from "../../config/suggest.ts";
 import { setHeader } from "../../http/headers.ts";
 import type { EdgeRequest } from "../../http/message.ts";
-import { asFieldValue, credential, headerValue, listOf, someOf, text } from "../fields.ts";
+import { asFieldValue, credential, headerValue, listOf, someOf } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import { asUtf8 } from "../query.ts";
 import type { Part } from "../rules.ts";

@@ -1,21 +1,10 @@
 import * as v from "valibot";
+import { headerName, text, whole } from "../../config/fields.ts";
+import { upstreamNamed } from "../../config/upstreams.ts";
 import { isHostOwned, isToken } from "../../http/headers.ts";
-import {
-  either,
-  flag,
-  headerName,
-  headerValue,
-  listOf,
-  milliseconds,
-  orDefault,
-  parsedBy,
-  status,
-  text,
-  whole,
-} from "../fields.ts";
+import { either, flag, headerValue, listOf, milliseconds, orDefault, parsedBy, status } from "../fields.ts";
 import type { TextMatcher } from "../linear-regex.ts";
 import type { Setting } from "../policy.ts";
-import { upstreamNamed } from "../service-call.ts";
 import { MATCH_KINDS, matchRule, textMatcher } from "./match-list.ts";
 
 const headerMatcher = v.pipe(

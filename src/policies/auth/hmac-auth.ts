@@ -1,12 +1,14 @@
 import { Buffer } from "node:buffer";
 import { hash } from "node:crypto";
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
 import type { Problems } from "../../config/problems.ts";
 import type { Filter } from "../../filters/chain.ts";
+import { bodyLength } from "../../http/body.ts";
 import { getHeader } from "../../http/headers.ts";
-import { bodyLength, type EdgeRequest } from "../../http/message.ts";
+import type { EdgeRequest } from "../../http/message.ts";
 import { bufferBody } from "../bodies.ts";
-import { asFieldValue, type Credential, credential, flag, listOf, someOf, text } from "../fields.ts";
+import { asFieldValue, type Credential, credential, flag, listOf, someOf } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
 import { byRules, mapRules, type Part, splitRules } from "../rules.ts";

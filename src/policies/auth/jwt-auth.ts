@@ -1,9 +1,11 @@
 import { decodeJwt, type JWTPayload, jwtVerify } from "jose";
 import * as v from "valibot";
+import { headerName, text } from "../../config/fields.ts";
 import { messageOf } from "../../errors.ts";
 import type { Filter } from "../../filters/chain.ts";
 import { getHeader, isFieldValue, isHostOwned, setHeader } from "../../http/headers.ts";
-import { asFieldValue, credential, either, headerName, isMapping, listOf, parsedBy, someOf, text } from "../fields.ts";
+import { isMapping } from "../../mapping.ts";
+import { asFieldValue, credential, either, listOf, parsedBy, someOf } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
 import { StandaloneRules } from "../rules.ts";

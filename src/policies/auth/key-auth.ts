@@ -1,7 +1,8 @@
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
 import type { Filter } from "../../filters/chain.ts";
 import type { EdgeRequest } from "../../http/message.ts";
-import { flag, someOf, text } from "../fields.ts";
+import { flag, someOf } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
 import { queryValues } from "../query.ts";

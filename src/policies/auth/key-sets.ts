@@ -1,7 +1,8 @@
 import { createLocalJWKSet, errors, type JWTPayload, type JWTVerifyOptions, jwtVerify } from "jose";
+import { upstreamNamed } from "../../config/upstreams.ts";
 import { messageOf } from "../../errors.ts";
 import type { PolicyHost } from "../host.ts";
-import { callService, upstreamNamed } from "../service-call.ts";
+import { callService } from "../service-call.ts";
 
 const FRESH_MS = 5 * 60_000;
 /** Any client can present an unknown key, which must not become a flood of requests to the provider. */

@@ -1,10 +1,11 @@
 /** ext-auth's `match_list`. Where a request has several spellings, a blacklist takes any and a whitelist needs all. */
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
 import { hostOf } from "../../http/host.ts";
 import type { EdgeRequest } from "../../http/message.ts";
 import { normalisePath } from "../../http/path.ts";
 import { matchesGlob } from "../../http/url-pattern.ts";
-import { listOf, parsedBy, text } from "../fields.ts";
+import { listOf, parsedBy } from "../fields.ts";
 import { linearRegex, type TextMatcher } from "../linear-regex.ts";
 import { asUtf8, percentDecoded } from "../query.ts";
 

@@ -1,10 +1,11 @@
 import { hash } from "node:crypto";
 import * as v from "valibot";
+import { whole } from "../../config/fields.ts";
 import type { Filter, FilterContext } from "../../filters/chain.ts";
 import { getHeader } from "../../http/headers.ts";
 import type { EdgeRequest, EdgeResponse, Next } from "../../http/message.ts";
 import { comparablePath, configuredPath } from "../../http/path.ts";
-import { asFieldValue, listOf, parsedBy, seconds, someOf, whole } from "../fields.ts";
+import { asFieldValue, listOf, parsedBy, seconds, someOf } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
 import { StandaloneRules } from "../rules.ts";

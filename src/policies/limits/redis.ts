@@ -1,11 +1,12 @@
 import { hash } from "node:crypto";
 import * as v from "valibot";
 import { loginFor, type RedisLogin, withoutArguments } from "../../capabilities/redis.ts";
+import { text, whole } from "../../config/fields.ts";
+import { upstreamNamed } from "../../config/upstreams.ts";
 import { messageOf } from "../../errors.ts";
 import { EdgeError } from "../../http/edge-error.ts";
-import { credential, milliseconds, orDefault, text, whole } from "../fields.ts";
+import { credential, milliseconds, orDefault } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
-import { upstreamNamed } from "../service-call.ts";
 
 const LONGEST_RETRY_MS = 1000;
 

@@ -1,11 +1,12 @@
 import { hash } from "node:crypto";
 import * as v from "valibot";
+import { headerName, text, whole } from "../../config/fields.ts";
 import { messageOf } from "../../errors.ts";
 import type { Filter } from "../../filters/chain.ts";
 import { EdgeError } from "../../http/edge-error.ts";
 import { getHeader } from "../../http/headers.ts";
 import { failureResponse } from "../../http/message.ts";
-import { flag, headerName, orDefault, seconds, status, text, whole } from "../fields.ts";
+import { flag, orDefault, seconds, status } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
 import { asUtf8 } from "../query.ts";

@@ -3,9 +3,10 @@ import { compile } from "json-p3";
 import english from "naughty-words/en.json" with { type: "json" };
 import chinese from "naughty-words/zh.json" with { type: "json" };
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
 import { readTextFile } from "../../config/files.ts";
 import { messageOf } from "../../errors.ts";
-import { flag, headerValue, listOf, parsedBy, status, text } from "../fields.ts";
+import { flag, headerValue, listOf, parsedBy, status } from "../fields.ts";
 import type { Setting } from "../policy.ts";
 import { compileGrok } from "./grok.ts";
 

@@ -1,5 +1,5 @@
+import { isMapping } from "../../mapping.ts";
 import { CpuBudget } from "../../sandbox/budget.ts";
-import { isMapping } from "../fields.ts";
 import { DeniedWords } from "./denied-words.ts";
 import { ChatStream, rawStream, type StreamFilter } from "./event-stream.ts";
 import { Masker, type MaskRule, type Originals, Restorer, TooCostly } from "./masks.ts";

@@ -1,9 +1,10 @@
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
 import type { Problems } from "../../config/problems.ts";
 import { getHeader } from "../../http/headers.ts";
 import type { EdgeRequest } from "../../http/message.ts";
 import type { Logger } from "../../telemetry/log.ts";
-import { listOf, someOf, text } from "../fields.ts";
+import { listOf, someOf } from "../fields.ts";
 import { asUtf8, queryValues } from "../query.ts";
 import { lookUp } from "./lookup.ts";
 import { compileOperations, segments, sequence } from "./operations.ts";

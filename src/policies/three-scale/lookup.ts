@@ -1,7 +1,7 @@
 /** Finds strings in structured values: JSON, a `google.protobuf.Struct`, or a request's metadata. */
 import { Buffer } from "node:buffer";
+import { isMapping } from "../../mapping.ts";
 import { Reader } from "../../wasm/binary.ts";
-import { isMapping } from "../fields.ts";
 
 const MAX_DEPTH = 32;
 

@@ -1,10 +1,12 @@
 /** The language in which 3scale's lookups work on a stack of strings. The head is its bottom, and the tail its top. */
 import { Buffer, isUtf8 } from "node:buffer";
 import * as v from "valibot";
+import { text, whole } from "../../config/fields.ts";
 import type { Problems } from "../../config/problems.ts";
 import { nearest } from "../../config/suggest.ts";
+import { isMapping } from "../../mapping.ts";
 import type { Logger, LogLevel } from "../../telemetry/log.ts";
-import { either, isMapping, listOf, text, whole } from "../fields.ts";
+import { either, listOf } from "../fields.ts";
 import { decodeStruct, lookUp } from "./lookup.ts";
 import { globMatcher } from "./patterns.ts";
 

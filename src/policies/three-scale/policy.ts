@@ -1,10 +1,11 @@
 import { hash } from "node:crypto";
 import * as v from "valibot";
+import { text, whole } from "../../config/fields.ts";
 import type { Filter } from "../../filters/chain.ts";
 import { getHeader, isFieldValue, setHeader } from "../../http/headers.ts";
 import { hostOf } from "../../http/host.ts";
 import type { EdgeRequest, EdgeResponse } from "../../http/message.ts";
-import { asFieldValue, credential, flag, listOf, orDefault, parsedBy, someOf, text, whole } from "../fields.ts";
+import { asFieldValue, credential, flag, listOf, orDefault, parsedBy, someOf } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
 import { type Credentials, credentialFinder, credentialNames, credentialsSchema } from "./credentials.ts";

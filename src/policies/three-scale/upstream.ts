@@ -1,8 +1,10 @@
 import * as v from "valibot";
+import { text } from "../../config/fields.ts";
+import { upstreamNamed } from "../../config/upstreams.ts";
 import type { HeaderList } from "../../http/headers.ts";
-import { milliseconds, orDefault, parsedBy, text } from "../fields.ts";
+import { milliseconds, orDefault, parsedBy } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
-import { callService, type ServiceResponse, upstreamNamed } from "../service-call.ts";
+import { callService, type ServiceResponse } from "../service-call.ts";
 
 function httpUrl(written: string): URL {
   const url = URL.parse(written);

@@ -1,9 +1,9 @@
 import type { IncomingMessage } from "node:http";
 import { guestStream } from "../../../capabilities/outbound.ts";
+import type { Body } from "../../../http/body.ts";
 import { BodySink } from "../../../http/body-sink.ts";
 import { ChunkSource } from "../../../http/chunk-source.ts";
 import { omitHeaders, withLowerCaseNames } from "../../../http/headers.ts";
-import type { Body } from "../../../http/message.ts";
 import type { Part } from "../../events.ts";
 import { type ComponentCall, Pollable } from "../call.ts";
 import { func, witInterface } from "../interface.ts";

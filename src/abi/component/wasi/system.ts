@@ -1,7 +1,6 @@
 /** WASI 0.2 with clocks, randomness, the flare's `env` and output to the log, but no files or sockets. */
 import { randomBytes } from "node:crypto";
-import { EdgeError } from "../../../http/edge-error.ts";
-import { CleanExit } from "../../../sandbox/sandbox.ts";
+import { exit } from "../../../sandbox/sandbox.ts";
 import { Pollable } from "../call.ts";
 import { func, resource, unobtainable, witInterface } from "../interface.ts";
 import { InputStream, IoError, LogStream, OutputStream } from "../streams.ts";
@@ -44,10 +43,6 @@ const randomList = func([u64], bytes, ([length]) => {
   if (length > MAX_RANDOM_BYTES) throw trap(`asked for over ${MAX_RANDOM_BYTES} random bytes at once`);
   return randomBytes(Number(length));
 });
-
-function exit(code: number): never {
-  throw new (code === 0 ? CleanExit : EdgeError)("guest-trap", `the guest exited with code ${code}`);
-}
 
 const SOCKET_METHODS = `start-bind finish-bind local-address remote-address address-family subscribe
   receive-buffer-size set-receive-buffer-size send-buffer-size set-send-buffer-size`;

@@ -1,5 +1,7 @@
 /** What the host calls of Proxy-Wasm have in common. */
+
 import { Buffer } from "node:buffer";
+import { upstreamNamed } from "../../../config/upstreams.ts";
 import { EdgeError } from "../../../http/edge-error.ts";
 import type { HeaderList } from "../../../http/headers.ts";
 import type { Sandbox } from "../../../sandbox/sandbox.ts";
@@ -49,9 +51,7 @@ export function giveNumber({ memory }: Host, value: number | undefined, out: num
 
 /** The URL that `upstreams` has for a name. Of a cluster name such as `outbound|80||auth.dns`, its host is tried too. */
 export function upstreamOf({ call }: Host, name: string): URL | undefined {
-  const { upstreams } = call.vm.guest.settings;
-  const key = [name, name.slice(name.lastIndexOf("|") + 1)].find((candidate) => Object.hasOwn(upstreams, candidate));
-  return key === undefined ? undefined : new URL(upstreams[key] as string);
+  return upstreamNamed(call.vm.guest.settings.upstreams, name, name.slice(name.lastIndexOf("|") + 1));
 }
 
 /** Logs why a call is refused, and returns `status`. */
