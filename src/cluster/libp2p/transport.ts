@@ -20,7 +20,13 @@ import { boundedWebSockets, toMultiaddrs } from "./websockets.ts";
 const STREAM_PROTOCOL = "/edged/peer";
 const TOPIC = "edged";
 const MESSAGE_ID_BYTES = 12;
+/** For each address of a name, and how many of them may be silent before the dial as a whole is given up. */
 const DIAL_TIMEOUT_MS = 5000;
+const MAX_SILENT_ADDRESSES = 3;
+/** What a stream may have in flight. It is also the largest Yamux frame, which holds up the other streams. */
+const MAX_WINDOW_BYTES = 1024 * 1024;
+/** Links, and callers that have not been admitted yet. */
+const MAX_CONNECTIONS = 300;
 
 export async function generateKey(): Promise<string> {
   return Buffer.from(privateKeyToProtobuf(await generateKeyPair("Ed25519"))).toString("base64");
@@ -41,7 +47,6 @@ function gossipService(gate: Gate): (components: GossipSubComponents) => GossipS
     Dhi: MAX_LINKS,
     seenTTL: 30_000,
     maxInboundDataLength: 2 * MAX_GOSSIP_BYTES,
-    maxOutboundBufferSize: 16 * MAX_GOSSIP_BYTES,
     idontwantMinDataSize: 16 * 1024,
     scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
   });
@@ -86,13 +91,30 @@ export class Libp2pTransport implements Transport {
         transports: [transport],
         // Bun has no native ChaCha20-Poly1305, and hangs on larger messages without this.
         connectionEncrypters: [noise({ crypto: pureJsCrypto })],
-        streamMuxers: [yamux({ enableKeepAlive: false, maxInboundStreams: 8 })],
+        // Without the round trip that its keep-alive measures, Yamux never widens a window past 256 KiB.
+        streamMuxers: [
+          yamux({
+            enableKeepAlive: true,
+            maxInboundStreams: 8,
+            streamOptions: { maxStreamWindowSize: MAX_WINDOW_BYTES },
+          }),
+        ],
         // Links have heartbeats of their own.
         connectionMonitor: { enabled: false },
-        connectionManager: { inboundConnectionThreshold: 100, maxIncomingPendingConnections: MAX_LINKS },
+        connectionManager: {
+          maxConnections: MAX_CONNECTIONS,
+          inboundConnectionThreshold: 100,
+          maxIncomingPendingConnections: MAX_LINKS,
+          addressDialTimeout: DIAL_TIMEOUT_MS,
+        },
         services: { gossip: gossipService(gate) },
       });
       node.addEventListener("connection:open", ({ detail }) => gate.watch(detail));
+      // libp2p notes every key that calls, and expires a note only on reading it. Nothing here needs them.
+      node.addEventListener(
+        "peer:update",
+        ({ detail }) => void node.peerStore.delete(detail.peer.id).catch(() => undefined),
+      );
       return new Libp2pTransport(node, privateKey, gate, (server?.address() as AddressInfo | undefined)?.port);
     } catch (error) {
       throw listen === undefined ? error : listenFailure(listen, "cluster.listen", listenError ?? error);
@@ -108,18 +130,20 @@ export class Libp2pTransport implements Transport {
   }
 
   async dial(peer: string, address: string): Promise<Pipe> {
-    const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
+    let signal: AbortSignal | undefined;
     let connection: Connection | undefined;
     try {
-      // Not by its ID, under which libp2p would also try every address that the peer has ever had.
-      connection = await this.node.dial(await toMultiaddrs(address), { signal, force: true });
+      const addresses = await toMultiaddrs(address);
+      signal = AbortSignal.timeout(DIAL_TIMEOUT_MS * Math.min(addresses.length, MAX_SILENT_ADDRESSES));
+      // Without its ID, so that a wrong node can be told from a failed handshake.
+      connection = await this.node.dial(addresses, { signal, force: true });
       if (connection.remotePeer.toString() !== peer)
         throw new Error("another node than the expected one answers there");
       return this.pipe(await connection.newStream(STREAM_PROTOCOL, { signal }), connection);
     } catch (error) {
       connection?.abort(error as Error);
       if (connection) throw new Error(messageOf(error));
-      throw new Error(signal.aborted ? "it does not answer" : "no edged accepts connections there");
+      throw new Error(signal?.aborted ? "it does not answer" : "no edged accepts connections there");
     }
   }
 
