@@ -7,6 +7,7 @@ import {
   encodeMessage,
   type Frame,
   frameSchema,
+  MAX_FRAME_BYTES,
   NOTICES,
   type Notice,
   type NoticeType,
@@ -21,6 +22,8 @@ import {
 const REQUEST_TIMEOUT_MS = 10_000;
 /** Requests under way in each direction. */
 const MAX_REQUESTS = 256;
+/** With more than this unsent, requests are refused: further answers would get the link cut. */
+const MAX_BACKLOG_BYTES = MAX_FRAME_BYTES;
 /** Their bodies carry the sender's protocol version, which is checked before anything else in them. */
 const GREETINGS: readonly string[] = ["hello", "join"];
 
@@ -56,6 +59,10 @@ export class Channel {
     pipe.listen(
       (frame) => this.receive(frame),
       () => this.close(),
+      // Heartbeats wait behind a large frame, which is no silence.
+      () => {
+        this.heardAt = scheduler.steadyMs();
+      },
     );
   }
 
@@ -127,7 +134,9 @@ export class Channel {
       if (!Object.hasOwn(this.requests, type)) throw new Refusal("unsupported", "it does not take that request here");
       checkVersion(type, body);
       const handler = this.requests[type as RequestType] as (question: unknown) => unknown;
-      this.send({ kind: "answer", id, type, body: await handler(checked(REQUESTS[type as RequestType][0], body)) });
+      const answer = await handler(checked(REQUESTS[type as RequestType][0], body));
+      if ((this.pipe.unsentBytes ?? 0) > MAX_BACKLOG_BYTES) throw new Refusal("busy", "it has too much left to send");
+      this.send({ kind: "answer", id, type, body: answer });
     } catch (error) {
       const code = error instanceof Refusal ? error.code : "failed";
       this.send({ kind: "refusal", id, type, body: { code, message: messageOf(error).slice(0, 1000) } });

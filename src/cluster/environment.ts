@@ -4,7 +4,10 @@
 export interface Pipe {
   /** The identity at the other end. */
   readonly peer: string;
-  listen(onFrame: (frame: Uint8Array) => void, onClose: () => void): void;
+  /** What waits to be sent, on a pipe that can fall behind. */
+  readonly unsentBytes?: number;
+  /** `onProgress` is told of each piece of a frame that arrives in several. */
+  listen(onFrame: (frame: Uint8Array) => void, onClose: () => void, onProgress?: () => void): void;
   send(frame: Uint8Array): void;
   /** Lets the peer gossip and send large frames. A pipe that is not admitted soon is closed. */
   admit(): void;

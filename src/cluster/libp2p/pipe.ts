@@ -27,8 +27,15 @@ export class StreamPipe implements Pipe {
     this.maxFrameBytes = connection.direction === "outbound" ? MAX_FRAME_BYTES : MAX_GREETING_BYTES;
   }
 
-  listen(onFrame: (frame: Uint8Array) => void, onClose: () => void): void {
-    this.stream.addEventListener("message", ({ data }) => this.receive(data.subarray(), onFrame));
+  get unsentBytes(): number {
+    return this.stream.writeBufferLength;
+  }
+
+  listen(onFrame: (frame: Uint8Array) => void, onClose: () => void, onProgress?: () => void): void {
+    this.stream.addEventListener("message", ({ data }) => {
+      onProgress?.();
+      this.receive(data.subarray(), onFrame);
+    });
     for (const event of ["close", "remoteCloseWrite"] as const) this.stream.addEventListener(event, onClose);
     this.connection.addEventListener("close", onClose);
   }
@@ -39,7 +46,7 @@ export class StreamPipe implements Pipe {
     length.writeUInt32BE(frame.length);
     try {
       this.stream.send(Buffer.concat([length, frame]));
-      if (this.stream.writeBufferLength > MAX_UNSENT_BYTES) throw new Error("the peer does not read");
+      if (this.unsentBytes > MAX_UNSENT_BYTES) throw new Error("the peer does not read");
     } catch (error) {
       this.connection.abort(error as Error);
     }
