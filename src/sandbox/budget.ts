@@ -18,11 +18,26 @@ export function threadCpuMs(): number {
 export class CpuBudget {
   private startedAt = 0;
   private startCpuMs = 0;
+  /** At most this much had been used at the last look. */
+  private usedMs = 0;
+  private excused = false;
 
   constructor(private remainingMs: number) {}
 
-  get exhausted(): boolean {
-    return performance.now() - this.startedAt > this.remainingMs && threadCpuMs() - this.startCpuMs > this.remainingMs;
+  /**
+   * The step that first passes the limit is not counted. A thread's CPU clock also runs while its virtual machine is
+   * paused or its heap is collected, and one such stall must not fail a guest that has done next to nothing.
+   */
+  isExhausted(): boolean {
+    const beforeStepMs = this.usedMs;
+    this.usedMs = performance.now() - this.startedAt;
+    if (this.usedMs > this.remainingMs) this.usedMs = Math.min(this.usedMs, threadCpuMs() - this.startCpuMs);
+    if (this.usedMs <= this.remainingMs) return false;
+    if (this.excused) return true;
+    this.excused = true;
+    this.remainingMs -= beforeStepMs;
+    this.resume();
+    return false;
   }
 
   resume(): void {
@@ -32,6 +47,7 @@ export class CpuBudget {
       markedAt = this.startedAt;
     }
     this.startCpuMs = markCpuMs;
+    this.usedMs = 0;
   }
 
   pause(): void {

@@ -211,7 +211,7 @@ export class Sandbox<C extends Call> {
   private overrun(): boolean {
     if (this.failure) return true;
     const { cpu_ms, timeout_ms } = this.blueprint.limits;
-    if (this.budget.exhausted) {
+    if (this.budget.isExhausted()) {
       const setting = this.allowedMs === cpu_ms ? "limits.cpu_ms" : `${this.allowedMs / cpu_ms} times limits.cpu_ms`;
       this.failure = new EdgeError("guest-cpu", `the guest used more than ${this.allowedMs} ms of CPU (${setting})`);
     } else if (this.call.expired) {

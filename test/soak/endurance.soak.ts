@@ -93,6 +93,7 @@ test("memory and descriptors stay flat under every ABI, with deploys and reloads
   console.log(
     JSON.stringify({ ...done, early, late, databaseBytes: statSync(join(node.folder, "data/data.mdb")).size }),
   );
-  expect(failures.slice(0, 10)).toEqual([]);
-  expect([late.mb < 1.2 * early.mb, late.descriptors < early.descriptors + 10]).toEqual([true, true]);
+  const errors = node.logs.filter(({ level }) => level === "error");
+  expect([...failures.slice(0, 10), ...errors.slice(0, 10)]).toEqual([]);
+  expect([late.mb < 1.1 * early.mb, late.descriptors < early.descriptors + 10]).toEqual([true, true]);
 });

@@ -154,6 +154,6 @@ export class MaskingEngine {
   }
 
   private readonly checkTime = (): void => {
-    if (this.budget.exhausted) throw new TooCostly("it took over 10 times limits.cpu_ms for each MiB");
+    if (this.budget.isExhausted()) throw new TooCostly("it took over 10 times limits.cpu_ms for each MiB");
   };
 }
