@@ -21,8 +21,8 @@ if [ "${1:-}" = all ]; then
   suite deno ""
 else
   suite bun workers fastedge gateway
-  suite deno awkward-peers beam formats gateway http-wasm lifecycle limits policy-limits proxy.test replication \
-    semantics stores threads tls wasi-http websocket
+  suite deno awkward-peers beam formats gateway http-wasm lifecycle limits policy-bodies policy-limits \
+    proxy.test redis registries replication semantics stores threads tls wasi-http websocket
 fi
 export EDGED_THREADS=2
 suite binary gateway proxy.test websocket tls

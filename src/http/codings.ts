@@ -1,37 +1,40 @@
 /** Undoes `Content-Encoding`, off the calling thread. */
+
 import { pipeline, Readable, type Transform } from "node:stream";
 import zlib from "node:zlib";
 import { concat } from "../bytes.ts";
 import { EdgeError } from "./edge-error.ts";
 import { listMembers } from "./headers.ts";
+import { zstdFrames } from "./zstd.ts";
 
 const MAX_CODINGS = 2;
+const MAX_ZSTD_FRAMES = 1024;
 
-const DECODERS = new Map<string, () => Transform>([
-  ["gzip", () => zlib.createUnzip()],
-  ["x-gzip", () => zlib.createUnzip()],
-  ["deflate", () => zlib.createUnzip()],
-  ["br", () => zlib.createBrotliDecompress()],
-  ["zstd", () => zlib.createZstdDecompress()],
-]);
+const DECODERS = {
+  gzip: (): Transform => zlib.createUnzip(),
+  "x-gzip": (): Transform => zlib.createUnzip(),
+  deflate: (): Transform => zlib.createUnzip(),
+  br: (): Transform => zlib.createBrotliDecompress(),
+  zstd: (): Transform => zlib.createZstdDecompress(),
+};
 
-/** In the order in which they apply. Undefined if a coding is unknown. */
-function decodersFor(header: string | undefined): (() => Transform)[] | undefined {
+type Coding = keyof typeof DECODERS;
+
+/** In the order in which they are undone. Undefined if one is unknown. */
+function codingsOf(header: string | undefined): Coding[] | undefined {
   const codings = listMembers(header?.toLowerCase()).filter((coding) => coding !== "identity");
-  const decoders = codings.map((coding) => DECODERS.get(coding));
-  return decoders.length <= MAX_CODINGS && decoders.every((create) => create !== undefined)
-    ? decoders.reverse()
-    : undefined;
+  const isKnown = (coding: string): coding is Coding => Object.hasOwn(DECODERS, coding);
+  return codings.length <= MAX_CODINGS && codings.every(isKnown) ? codings.reverse() : undefined;
 }
 
 export function isDecodable(header: string | undefined): boolean {
-  return decodersFor(header) !== undefined;
+  return codingsOf(header) !== undefined;
 }
 
 export function decodedStream(source: Readable, header: string | undefined): Readable {
-  const decoders = decodersFor(header);
-  if (!decoders) throw new EdgeError("origin-unreachable", "the response has an unknown content coding");
-  return decoders.reduce<Readable>((stream, create) => pipeline(stream, create(), () => undefined), source);
+  const codings = codingsOf(header);
+  if (!codings) throw new EdgeError("origin-unreachable", "the response has an unknown content coding");
+  return codings.reduce<Readable>((stream, coding) => pipeline(stream, DECODERS[coding](), () => undefined), source);
 }
 
 export async function decodeWhole(
@@ -39,17 +42,27 @@ export async function decodeWhole(
   header: string | undefined,
   maxBytes: number,
 ): Promise<Uint8Array | "too-large" | "undecodable"> {
-  if (bytes.length === 0 || decodersFor(header)?.length === 0) return bytes;
+  if (bytes.length === 0) return bytes;
+  const codings = codingsOf(header);
+  if (!codings) return "undecodable";
+  let decoded = bytes;
+  for (const coding of codings) {
+    const result = await undo(coding, decoded, maxBytes).catch(() => "undecodable" as const);
+    if (typeof result === "string") return result;
+    decoded = result;
+  }
+  return decoded;
+}
+
+async function undo(coding: Coding, bytes: Uint8Array, maxBytes: number): Promise<Uint8Array | "too-large"> {
   const chunks: Uint8Array[] = [];
   let total = 0;
-  try {
-    for await (const chunk of decodedStream(Readable.from([bytes], { objectMode: false }), header)) {
+  for (const piece of coding === "zstd" ? zstdFrames(bytes, MAX_ZSTD_FRAMES) : [bytes]) {
+    for await (const chunk of decodedStream(Readable.from([piece], { objectMode: false }), coding)) {
       total += chunk.length;
       if (total > maxBytes) return "too-large";
       chunks.push(chunk);
     }
-  } catch {
-    return "undecodable";
   }
   return concat(chunks);
 }

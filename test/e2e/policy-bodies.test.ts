@@ -1,6 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { once } from "node:events";
-import { gzipSync } from "node:zlib";
+import { gzipSync, zstdCompressSync } from "node:zlib";
 import { open } from "../support/http.ts";
 import { workbench } from "../support/node.ts";
 import { outcome, policyNode } from "../support/policies.ts";
@@ -165,6 +165,16 @@ describe("ai-data-masking", () => {
     await once(incoming, "end");
     expect(text()).toBe("Mail: ada@a.test, 12345; ");
     expect(events).toEndWith('"finish_reason":"stop"}]}\n\ndata: [DONE]\n\n');
+  });
+
+  test("nothing hides behind the first part of a compressed body", async () => {
+    const text = chat("the secret plan");
+    for (const [coding, pack] of Object.entries({ gzip: gzipSync, zstd: zstdCompressSync })) {
+      const body = Buffer.concat([pack(text.slice(0, 5)), pack(text.slice(5))]);
+      const send = (bytes) => ask("chat", "/", { "content-encoding": coding }, { body: bytes });
+      expect((await send(body)).json()).toEqual(denial("message"));
+      expect((await send(body.subarray(0, -3))).error).toBe("bad-request");
+    }
   });
 
   test("what cannot be screened is refused, while other requests go on", async () => {
