@@ -15,6 +15,6 @@ mount -t tmpfs none /run
 [ $# -gt 0 ] || set -- crashes disk network overload limits fuzz endurance
 for trial in "$@"; do
   files=./test/soak/$trial.soak.ts
-  [ "$trial" != fuzz ] || files="test/e2e/host-calls test/unit/rewriter test/unit/peer-protocol test/unit/saved-files"
+  [ "$trial" != fuzz ] || files="test/e2e/host-calls test/unit"
   EDGED_RUNS=20 EDGED_TARGET=binary bun test --timeout 3600000 $files
 done

@@ -1,45 +1,28 @@
 import { messageOf, OperatorError } from "../errors.ts";
-import type { BlobKind } from "../stores/peers.ts";
 import { TOMBSTONE_HORIZON_MS } from "../stores/plasma-record.ts";
 import type { Histogram } from "../telemetry/metrics.ts";
 import { Admission } from "./admission.ts";
-import { fetchBlob } from "./blobs.ts";
-import type { Channel, RequestHandlers } from "./channel.ts";
+import type { RequestHandlers } from "./channel.ts";
 import { Deltas } from "./deltas.ts";
 import type { Cancel } from "./environment.ts";
 import { type Digests, type Link, Links } from "./links.ts";
 import { type MemberState, removal } from "./members.ts";
 import { type FleetContext, Membership } from "./membership.ts";
 import { Overlay } from "./overlay.ts";
-import {
-  type Answer,
-  BLOB_CHUNK_BYTES,
-  decodeMessage,
-  gossipSchema,
-  type MemberRecord,
-  type Question,
-} from "./protocol.ts";
+import { BLOB_CHUNK_BYTES, decodeMessage, gossipSchema, type MemberRecord } from "./protocol.ts";
+import { Queries } from "./queries.ts";
 import { Repair } from "./repair.ts";
 import { Replica, type ReplicaStore } from "./replica.ts";
 
 const TICK_MS = 1000;
 /** Changes to members come in bursts, which are dealt with together. */
 const REACT_MS = 20;
-const REPORTS_AT_ONCE = 64;
 
 export interface MemberStatus {
   name: string;
   state: MemberState;
   id: string | null;
   address: string | null;
-}
-
-export interface MemberReport {
-  member: string;
-  state: MemberState;
-  revision: string | undefined;
-  site: string;
-  notes: string[];
 }
 
 export interface FleetStatistics {
@@ -53,6 +36,7 @@ export interface FleetStatistics {
 export class Fleet {
   readonly admission: Admission;
   readonly deltas: Deltas;
+  readonly queries: Queries;
   private readonly membership: Membership;
   private readonly replica: Replica;
   private readonly links: Links;
@@ -80,6 +64,7 @@ export class Fleet {
         this.react();
       },
     });
+    this.queries = new Queries(context, this.membership, this.links, this.replica);
     this.overlay = new Overlay(context, this.membership, this.links);
     this.membership.onChange = (record, previous) => {
       if (record.removed) this.links.shutOut(record);
@@ -142,55 +127,10 @@ export class Fleet {
     return this.announce(removal(this.membership.self, "left"));
   }
 
-  /** Reads spark entries on the live member named `node`, through others if there is no link to it. */
-  pull(node: string, site: string, keys: string[]): Promise<Answer<"pull">> {
-    const { members } = this.membership;
-    const routes = members.admitted().map(({ id, name }) => (name === node ? members.routeTo(id) : undefined));
-    const route = routes.find((candidate) => candidate !== undefined);
-    return route ? this.readSpark({ route, site, keys }) : Promise.reject(new Error("no live member has that name"));
-  }
-
-  fetchBlob(kind: BlobKind, id: string, maxBytes: number): Promise<Uint8Array | undefined> {
-    return fetchBlob(this.links.all(), kind, id, maxBytes);
-  }
-
-  /** What each member serves of the deployment `key`. One that cannot be asked has no revision. */
-  async rollout(key: string): Promise<MemberReport[]> {
-    const { members } = this.membership;
-    const report = async ({ id, name: member }: MemberRecord): Promise<MemberReport> => {
-      const route = members.routeTo(id);
-      const answer =
-        route && (await this.readServing({ route, key }).catch((error) => ({ notes: [messageOf(error)] })));
-      return { member, revision: undefined, site: "", notes: [], ...answer, state: members.stateOf(id) };
-    };
-    const reports: MemberReport[] = [];
-    const waiting = members.admitted().sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
-    while (waiting.length > 0) reports.push(...(await Promise.all(waiting.splice(0, REPORTS_AT_ONCE).map(report))));
-    return reports;
-  }
-
   statistics(): FleetStatistics {
     const members = { alive: 0, suspect: 0, dead: 0, left: 0 };
     for (const { state } of this.status()) members[state]++;
     return { members, links: this.links.all().length, lag: this.deltas.lag, repaired: this.repair.pulled };
-  }
-
-  private async readSpark({ route: [next, ...route], site, keys }: Question<"pull">): Promise<Answer<"pull">> {
-    return next === undefined
-      ? this.replica.readSpark(site, keys)
-      : this.channelTo(next).ask("pull", { route, site, keys });
-  }
-
-  private async readServing({ route: [next, ...route], key }: Question<"serving">): Promise<Answer<"serving">> {
-    if (next !== undefined) return this.channelTo(next).ask("serving", { route, key });
-    const { revision, site, notes } = await this.context.offers.serving(key);
-    return { revision, site, notes: notes.slice(0, 20).map((note) => note.slice(0, 1000)) };
-  }
-
-  private channelTo(neighbour: string): Channel {
-    const link = this.links.get(neighbour);
-    if (!link) throw new Error("the route to that member has just changed");
-    return link.channel;
   }
 
   private async announce(record: MemberRecord): Promise<number> {
@@ -217,8 +157,8 @@ export class Fleet {
       },
       tree: ({ prefixes }) => ({ nodes: replica.treeNodes(prefixes) }),
       records: (question) => replica.page(question),
-      pull: (question) => this.readSpark(question),
-      serving: (question) => this.readServing(question),
+      pull: (question) => this.queries.readSpark(question),
+      serving: (question) => this.queries.readServing(question),
       blob: async ({ kind, id, offset }) => ({
         chunk: await this.context.offers.blob(kind, id, offset, BLOB_CHUNK_BYTES),
       }),

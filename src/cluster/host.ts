@@ -8,10 +8,11 @@ import { Snowflakes } from "../stores/snowflake.ts";
 import { Logger, type LogSink } from "../telemetry/log.ts";
 import { applyToFleet } from "./apply.ts";
 import { systemScheduler } from "./environment.ts";
-import { Fleet, type FleetStatistics, type MemberReport, type MemberStatus } from "./fleet.ts";
+import { Fleet, type FleetStatistics, type MemberStatus } from "./fleet.ts";
 import { type FleetState, formerFleets, newFleetState, readFleetState, writeFleetState } from "./fleet-file.ts";
 import { generateKey, Libp2pTransport } from "./libp2p/transport.ts";
 import { Refusal } from "./protocol.ts";
+import type { MemberReport } from "./queries.ts";
 import type { ReplicaStore } from "./replica.ts";
 import { advertisedAddress, type ClusterSettings } from "./settings.ts";
 import { decodeToken } from "./token.ts";
@@ -113,7 +114,7 @@ export class ClusterHost {
 
   async pull(node: string, site: string, keys: string[]): Promise<PullResult> {
     try {
-      const { entries } = await this.current.fleet.pull(node, site, keys);
+      const { entries } = await this.current.fleet.queries.pull(node, site, keys);
       return { entries };
     } catch (error) {
       return { failure: messageOf(error), tooLarge: error instanceof Refusal && error.code === "too-large" };
@@ -125,11 +126,11 @@ export class ClusterHost {
   }
 
   fetchBlob(kind: BlobKind, id: string, maxBytes: number): Promise<Uint8Array | undefined> {
-    return this.current.fleet.fetchBlob(kind, id, maxBytes);
+    return this.current.fleet.queries.fetchBlob(kind, id, maxBytes);
   }
 
   rollout(key: string): Promise<MemberReport[]> {
-    return this.current.fleet.rollout(key);
+    return this.current.fleet.queries.rollout(key);
   }
 
   statistics(): FleetStatistics {

@@ -5,7 +5,7 @@ import * as v from "valibot";
 import { text, whole } from "../config/fields.ts";
 import { messageOf } from "../errors.ts";
 import { isFieldValue } from "../http/headers.ts";
-import { isMapping } from "../mapping.ts";
+import { isMapping } from "../json.ts";
 
 const MAX_SECONDS = 10 * 365 * 86_400;
 

@@ -2,6 +2,7 @@ import { Buffer } from "node:buffer";
 import querystring from "node:querystring";
 import { concat } from "../bytes.ts";
 import { messageOf, UsageError } from "../errors.ts";
+import { parseJson } from "../json.ts";
 
 const MAX_ERROR_BYTES = 64 * 1024;
 /** In the words of Deno and of Bun. */
@@ -26,14 +27,6 @@ export function basicAuthorization({ username, password }: Credentials): string 
 /** A URL as messages may show it: credentials and a query may be secret. */
 export function shown(url: string): string {
   return url.replace(/\/\/[^/]*@/, "//").replace(/[?#].*/s, "");
-}
-
-export function parseJson(bytes: Uint8Array): unknown {
-  try {
-    return JSON.parse(new TextDecoder().decode(bytes));
-  } catch {
-    return undefined;
-  }
 }
 
 /** Follows redirects, which lose `Authorization` when they leave the origin. */

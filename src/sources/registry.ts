@@ -2,16 +2,9 @@
 import ipaddr from "ipaddr.js";
 import { UsageError } from "../errors.ts";
 import { unbracketed } from "../http/host.ts";
+import { parseJson } from "../json.ts";
 import { bearerChallenge } from "./challenge.ts";
-import {
-  basicAuthorization,
-  type Credentials,
-  contentOf,
-  get,
-  parseJson,
-  SourceDownError,
-  UntrustedError,
-} from "./download.ts";
+import { basicAuthorization, type Credentials, contentOf, get, SourceDownError, UntrustedError } from "./download.ts";
 
 const MAX_DOCUMENT_BYTES = 4 * 1024 * 1024;
 const MAX_WARNINGS = 8;

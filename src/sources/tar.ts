@@ -1,4 +1,4 @@
-/** Reads a tar archive in memory, in the ustar, pax or GNU format. */
+/** Reads a tar archive in memory, in the ustar, pax or GNU format. nanotar reports neither links nor all long names. */
 import { Buffer } from "node:buffer";
 
 const BLOCK = 512;

@@ -106,7 +106,9 @@ describe("membership", () => {
     nodes[3].write({ k: set("v") });
     await world.run(100);
     expect([simulation.allAlive(), text(nodes[12].read("k"))]).toEqual([true, "v"]);
-    expect(await world.settle(nodes[3].up.fleet.pull(nodes[12].name, "site", ["none"]))).toEqual({ entries: [] });
+    expect(await world.settle(nodes[3].up.fleet.queries.pull(nodes[12].name, "site", ["none"]))).toEqual({
+      entries: [],
+    });
   });
 
   test("a node that moved finds the fleet through a member that it has never heard of", async () => {

@@ -2,7 +2,7 @@ import { Buffer } from "node:buffer";
 import type { Guest } from "../../capabilities/guest.ts";
 import { Invocation } from "../../capabilities/invocation.ts";
 import type { HeaderList } from "../../http/headers.ts";
-import { isMapping } from "../../mapping.ts";
+import { isMapping, parseJson } from "../../json.ts";
 import type { Sandbox } from "../../sandbox/sandbox.ts";
 import type { Frame, GuestEvent } from "../events.ts";
 
@@ -77,15 +77,6 @@ export function helper(name: string, compute: Computation<Buffer>): HelperImport
 /** A `helper` whose argument is a JSON object. */
 export function jsonHelper(name: string, compute: Computation<JsonArguments>): HelperImport {
   return helper(name, (input, call) => compute(new JsonArguments(input), call));
-}
-
-/** Undefined for malformed JSON. The parser's own message would quote the text, which may be secret. */
-export function parseJson(input: Buffer): unknown {
-  try {
-    return JSON.parse(input.toString());
-  } catch {
-    return undefined;
-  }
 }
 
 /** A JSON object from the guest. No bytes at all is an empty one, and a null field is a missing one. */

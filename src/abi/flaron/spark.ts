@@ -1,9 +1,10 @@
 import { Buffer } from "node:buffer";
 import { listKeys, mayWrite, type Refusal, sparkGet, sparkWrite } from "../../capabilities/kv.ts";
+import { parseJson } from "../../json.ts";
 import type { HostModule } from "../../sandbox/sandbox.ts";
 import { isGuestKey } from "../../stores/keys.ts";
 import type { PullResult } from "../../stores/peers.ts";
-import { type FlaronCall, give, MAX_ARGUMENT_BYTES, NO_RESULT, parseJson, readName } from "./call.ts";
+import { type FlaronCall, give, MAX_ARGUMENT_BYTES, NO_RESULT, readName } from "./call.ts";
 
 const OK = 0;
 const INVALID_TTL = 1;

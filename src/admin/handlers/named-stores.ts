@@ -2,6 +2,7 @@ import { Buffer } from "node:buffer";
 import { Problems } from "../../config/problems.ts";
 import { MAX_CONTENT_BYTES, MAX_CONTENT_ENTRIES, type StoreContent, storeContent } from "../../config/store-content.ts";
 import { messageOf, NotFoundError, OperatorError, UsageError } from "../../errors.ts";
+import { parseJson } from "../../json.ts";
 import type { NamedEntry } from "../../stores/browser.ts";
 import { type NamedChange, REMOVAL_BATCH } from "../../stores/named/changes.ts";
 import type { AdminServices, Handlers } from "../services.ts";
@@ -27,12 +28,8 @@ function changesOf({ values, base64, sorted_sets, filters }: StoreContent): Name
 }
 
 function parseContent(bytes: Uint8Array): StoreContent {
-  let input: unknown;
-  try {
-    input = JSON.parse(new TextDecoder().decode(bytes));
-  } catch {
-    throw new UsageError("the body must be a JSON object");
-  }
+  const input = parseJson(bytes);
+  if (input === undefined) throw new UsageError("the body must be a JSON object");
   return new Problems((path) => path.join(".").slice(0, 200)).validate(storeContent, input);
 }
 

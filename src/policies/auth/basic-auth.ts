@@ -4,7 +4,7 @@ import { text } from "../../config/fields.ts";
 import type { Filter } from "../../filters/chain.ts";
 import { getHeader } from "../../http/headers.ts";
 import type { EdgeRequest } from "../../http/message.ts";
-import { isMapping } from "../../mapping.ts";
+import { isMapping } from "../../json.ts";
 import { credential, headerValue } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";

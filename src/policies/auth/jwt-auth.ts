@@ -4,7 +4,7 @@ import { headerName, text } from "../../config/fields.ts";
 import { messageOf } from "../../errors.ts";
 import type { Filter } from "../../filters/chain.ts";
 import { getHeader, isFieldValue, isHostOwned, setHeader } from "../../http/headers.ts";
-import { isMapping } from "../../mapping.ts";
+import { isMapping } from "../../json.ts";
 import { asFieldValue, credential, either, listOf, parsedBy, someOf } from "../fields.ts";
 import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";

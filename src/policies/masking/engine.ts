@@ -1,4 +1,4 @@
-import { isMapping } from "../../mapping.ts";
+import { isMapping } from "../../json.ts";
 import { CpuBudget } from "../../sandbox/budget.ts";
 import { DeniedWords } from "./denied-words.ts";
 import { ChatStream, rawStream, type StreamFilter } from "./event-stream.ts";

@@ -1,5 +1,5 @@
 /** Checks and restores a server-sent stream as it arrives, holding back only what is still undecided. */
-import { isMapping } from "../../mapping.ts";
+import { isMapping } from "../../json.ts";
 import type { DeniedWords } from "./denied-words.ts";
 import { type Restorer, TooCostly } from "./masks.ts";
 import { mappingsIn, parseJson, TEXT_FIELDS } from "./texts.ts";

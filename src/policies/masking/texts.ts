@@ -1,6 +1,6 @@
 /** Where the texts are in a JSON body. */
 import { compile, type JSONValue } from "json-p3";
-import { isMapping } from "../../mapping.ts";
+import { isMapping } from "../../json.ts";
 
 export const TEXT_FIELDS = ["reasoning_content", "content"] as const;
 

@@ -1,6 +1,6 @@
 /** Finds strings in structured values: JSON, a `google.protobuf.Struct`, or a request's metadata. */
 import { Buffer } from "node:buffer";
-import { isMapping } from "../../mapping.ts";
+import { isMapping } from "../../json.ts";
 import { Reader } from "../../wasm/binary.ts";
 
 const MAX_DEPTH = 32;

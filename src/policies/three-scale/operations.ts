@@ -4,7 +4,7 @@ import * as v from "valibot";
 import { text, whole } from "../../config/fields.ts";
 import type { Problems } from "../../config/problems.ts";
 import { nearest } from "../../config/suggest.ts";
-import { isMapping } from "../../mapping.ts";
+import { isMapping } from "../../json.ts";
 import type { Logger, LogLevel } from "../../telemetry/log.ts";
 import { either, listOf } from "../fields.ts";
 import { decodeStruct, lookUp } from "./lookup.ts";
