@@ -9,8 +9,16 @@ import { codeOf, messageOf, OperatorError, systemReason, UsageError } from "../e
 import { HttpClient } from "../http/client.ts";
 
 const SILENCE_MS = 60_000;
-/** These may rightly be silent for any time. */
-const PATIENT: readonly Operation[] = ["logs", "snapshot"];
+/** A module may be pulled and then transpiled, for up to 120 s each. */
+const LOADING_MS = 300_000;
+/** How long these may rightly be silent. 0 is for any time. */
+const PATIENCE_MS: Partial<Record<Operation, number>> = {
+  logs: 0,
+  snapshot: 0,
+  reload: LOADING_MS,
+  uploadModule: LOADING_MS,
+  deploy: LOADING_MS,
+};
 
 /** How a command finds its node. */
 export interface NodeOptions {
@@ -81,8 +89,8 @@ export class AdminClient {
         { method, path: this.url.pathname.replace(/\/$/, "") + path, headers },
         false,
       );
-      if (!PATIENT.includes(name))
-        request.setTimeout(SILENCE_MS, () => request.destroy(new Error("it does not answer")));
+      const silenceMs = PATIENCE_MS[name] ?? SILENCE_MS;
+      if (silenceMs > 0) request.setTimeout(silenceMs, () => request.destroy(new Error("it does not answer")));
       request
         .on("response", resolve)
         .on("error", (error) => reject(this.unreachable(error)))
