@@ -25,6 +25,13 @@ export function secretFromFile(bytes: Uint8Array): Uint8Array {
   return isText ? new TextEncoder().encode(text.replaceAll("\r\n", "\n").replace(/\n$/, "")) : new Uint8Array(bytes);
 }
 
+/** Stray white space cannot be seen, and trimming it would change a key that is meant to have it. */
+export function warningAbout(secret: Uint8Array): string | undefined {
+  const text = decodeText(secret);
+  if (text === undefined || !isAscii(text) || text.trim() === text) return undefined;
+  return "the secret starts or ends with a space or a blank line, which counts as part of it; remove any that is stray";
+}
+
 function isAscii(text: string): boolean {
   return /^[\s\x20-\x7e]*$/.test(text);
 }

@@ -1,7 +1,7 @@
 import type { Certificate } from "../config/certificates.ts";
 import type { Config } from "../config/load.ts";
 import { versionName } from "../config/secret-versions.ts";
-import { readSecret } from "../config/secrets.ts";
+import { readSecret, warningAbout } from "../config/secrets.ts";
 import type { KeyPath } from "../config/yaml.ts";
 import type { WasmFilter } from "../filters/protocol.ts";
 import type { FilterRunners } from "../filters/runners.ts";
@@ -62,7 +62,10 @@ export async function makePlan(config: Config, offline = false): Promise<Plan> {
         const key = versionName(name, version.effective_at);
         if (secrets.has(key)) problems.error(at, `two versions take effect at ${version.effective_at}; remove one`);
         const secret = await problems.attempt(at, () => readSecret(version, folder));
-        if (secret) secrets.set(key, secret);
+        if (!secret) continue;
+        secrets.set(key, secret);
+        const warning = warningAbout(secret);
+        if (warning) problems.warn(at, warning);
       }
     }
     for (const [name, flare] of Object.entries(site.flares)) {

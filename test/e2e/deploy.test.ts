@@ -151,6 +151,7 @@ describe("on one node", () => {
     expect(await edged.feed("x", "secret", "set", "key", "--domain", "typo.test")).toEqual(
       failure(1, "no site lists the domain typo.test"),
     );
+    expect((await edged.feed("stray \n", "secret", "set", "key", ...SHOP)).stderr).toContain("counts as part of it");
     await edged.feed("s3cret-value\n", "secret", "set", "key", ...SHOP);
     await edged.deploy(PROBE, ...SHOP, "--requires-body", "--allowed-secrets", "key");
     expect(existsSync(join(node.folder, "data/secret.key"))).toBe(false);

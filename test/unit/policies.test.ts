@@ -2,6 +2,7 @@ import { describe, expect, test } from "bun:test";
 import fc from "fast-check";
 import { parse } from "yaml";
 import { Problems } from "../../src/config/problems.ts";
+import { chain } from "../../src/filters/chain.ts";
 import { Counters } from "../../src/policies/limits/counters.ts";
 import { MaskingEngine } from "../../src/policies/masking/engine.ts";
 import { compileGrok } from "../../src/policies/masking/grok.ts";
@@ -212,4 +213,18 @@ describe("3scale's operations", () => {
       ["info", "[3scale-auth/config] hello"],
     ]);
   });
+});
+
+test.each([
+  ["throws", () => JSON.parse("hush")],
+  ["rejects", async () => JSON.parse("hush")],
+])("a policy that %s refuses the request, and the filters before it see that", async (_, faulty) => {
+  const seen = [];
+  const before = async (request, next) => {
+    const response = await next(request);
+    seen.push(response.status);
+    return response;
+  };
+  const { status, body } = await chain([before, faulty], async () => seen.push("origin"))({}, {});
+  expect([status, Buffer.from(body).toString(), seen]).toEqual([500, "The server failed.\n", [500]]);
 });

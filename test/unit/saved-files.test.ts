@@ -78,6 +78,20 @@ test.each([
   for (const save of SAVINGS) expect(await read(bench.folder({ ...base, [name]: save(text) }))).toEqual(clean);
 });
 
+test.each([
+  ["key\n", 0],
+  ["a key\r\n", 0],
+  [Buffer.of(0xc0, 0xff, 0x20), 0],
+  ["key \n", 1],
+  ["key\n\n", 1],
+  ["key\r", 1],
+  ["\tkey", 1],
+])("the secret %j gets %d warnings of stray white space", async (key, count) => {
+  const folder = bench.folder({ key, "node.yaml": "sites: [{ domains: [a], secrets: { a: { file: key } } }]" });
+  const { config } = await makePlan(await loadConfig(join(folder, "node.yaml")), true);
+  expect(config.problems.warnings).toEqual(Array(count).fill(expect.stringContaining("counts as part of it")));
+});
+
 test("a number where a credential is meant is refused, and not read as another", async () => {
   const text =
     "sites:\n- domains: [a]\n  filters:\n  - use: key-auth\n    config: { keys: [k], consumers: [{ name: a, credential: 007 }] }";

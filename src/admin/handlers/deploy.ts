@@ -3,7 +3,7 @@ import type { Deployment, SealedSecret } from "../../catalog/records.ts";
 import { configuredSite, siteNameOf } from "../../catalog/sites.ts";
 import { canonicalDomain } from "../../config/load.ts";
 import { parseVersionName, versionName } from "../../config/secret-versions.ts";
-import { MAX_SECRET_BYTES } from "../../config/secrets.ts";
+import { MAX_SECRET_BYTES, warningAbout } from "../../config/secrets.ts";
 import { NotFoundError, UsageError } from "../../errors.ts";
 import { checkModule, MAX_MODULE_BYTES } from "../../guest/module.ts";
 import type { Change } from "../reports.ts";
@@ -109,7 +109,8 @@ export function secretHandlers({ deployments }: AdminServices): Handlers<"secret
       if (value.length === 0) throw new UsageError("the secret is empty");
       await deployments.edit((editor) => editor.setSecret(target, value, deployments.services.keyring));
       const isShadowed = inFile(target.domain).includes(input.name);
-      return { notes: isShadowed ? [`node.yaml has a secret named ${input.name} on this site, and wins`] : [] };
+      const shadowing = isShadowed ? `node.yaml has a secret named ${input.name} on this site, and wins` : undefined;
+      return { notes: [shadowing, warningAbout(value)].filter((note) => note !== undefined) };
     },
 
     async deleteSecret({ name, effective_at, ...input }) {
