@@ -6,6 +6,8 @@ const commandLine = process.argv.slice(2);
 // Before anything else is loaded, since it starts the program over.
 if (commandLine[0] === "run") {
   tuneEngine();
+  // Until the node listens for it, it would end the process, and the configuration is yet to be read anyway.
+  process.on("SIGHUP", () => undefined);
   // It boots on another core while this one reads the configuration.
   keepSpare("store");
 }

@@ -247,7 +247,12 @@ export const API = {
     route: "POST /v1/snapshot",
     summary: "Make a consistent copy of the data directory, in place of any earlier one",
     input: nothing,
-    output: v.object({ id: v.string(), files: v.array(v.object({ name: v.string(), bytes: v.number() })) }),
+    output: v.object({
+      id: v.string(),
+      files: v.array(v.object({ name: v.string(), bytes: v.number() })),
+      /** What a node restored from it would lack. */
+      gaps: v.optional(v.array(v.string())),
+    }),
   },
   snapshotFile: {
     route: "GET /v1/snapshot",

@@ -28,6 +28,11 @@ export class ModuleStore {
     return stat(this.pathOf(sha256)).then(Boolean, () => false);
   }
 
+  async isIntact(sha256: string): Promise<boolean> {
+    const bytes = (await readIfPresent(this.pathOf(sha256))) as Uint8Array<ArrayBuffer> | undefined;
+    return bytes !== undefined && (await sha256Hex(bytes)) === sha256;
+  }
+
   /** A file that the disk has damaged is removed, so that it is fetched again. */
   async read(sha256: string): Promise<Uint8Array<ArrayBuffer> | undefined> {
     const bytes = (await readIfPresent(this.pathOf(sha256))) as Uint8Array<ArrayBuffer> | undefined;

@@ -68,9 +68,13 @@ export class AdminClient {
           `cannot read ${join(directory, name)}: ${systemReason(error)}; run this as the node's user`,
         );
       });
-    const token = await read(TOKEN_FILE);
-    if (token === undefined) throw new OperatorError(`no node has run in ${directory}; start it with "edged run"`);
-    return new AdminClient(new URL((await read(URL_FILE)) ?? localUrl(admin)), token);
+    const [token, url] = [await read(TOKEN_FILE), await read(URL_FILE)];
+    if (token !== undefined) return new AdminClient(new URL(url ?? localUrl(admin)), token);
+    throw new OperatorError(
+      url === undefined
+        ? `no node has run in ${directory}; start it with "edged run"`
+        : `${join(directory, TOKEN_FILE)} is gone; restart the node, which makes a new one`,
+    );
   }
 
   async call<Name extends JsonOperation>(name: Name, input: Input<Name>, upload?: Uint8Array): Promise<Output<Name>> {

@@ -3,7 +3,7 @@ import { mkdir, readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { OperatorError, systemReason } from "../errors.ts";
-import { writeAtomically } from "../stores/data-directory.ts";
+import { UNFINISHED_BACKUP, writeAtomically } from "../stores/data-directory.ts";
 import { AdminClient, type NodeOptions } from "./admin-client.ts";
 import { tell } from "./terminal.ts";
 
@@ -20,7 +20,7 @@ export async function backup(target: string, options: NodeOptions): Promise<void
   if ((await inTarget(readdir(target))).length > 0)
     throw new OperatorError(`${target} is not empty; name a new folder`);
 
-  const { id, files } = await node.call("snapshot", {});
+  const { id, files, gaps = [] } = await node.call("snapshot", {});
   try {
     await inTarget(
       download(
@@ -33,6 +33,11 @@ export async function backup(target: string, options: NodeOptions): Promise<void
   } finally {
     await node.call("discardSnapshot", { id }).catch(() => undefined);
   }
+  if (gaps.length > 0) {
+    throw new OperatorError(
+      [`${target} has all that the node has, but would not restore it whole:`, ...gaps].join("\n  "),
+    );
+  }
   const megabytes = files.reduce((total, { bytes }) => total + bytes, 0) / 1e6;
   await tell(
     `Backed up ${Math.max(megabytes, 0.1).toFixed(1)} MB to ${target}. It holds the node's keys, so keep it private.`,
@@ -40,8 +45,7 @@ export async function backup(target: string, options: NodeOptions): Promise<void
 }
 
 async function download(node: AdminClient, id: string, names: string[], target: string): Promise<void> {
-  // A node refuses this as its format, so a backup that was cut short is never taken for a whole one.
-  await writeAtomically(join(target, "format"), "an unfinished backup\n");
+  await writeAtomically(join(target, "format"), `${UNFINISHED_BACKUP}\n`);
   await mkdir(join(target, "modules"), { mode: 0o700 });
   for (const name of names.filter((candidate) => candidate !== "format")) {
     if (!/^(modules\/)?\w[\w.-]*$/.test(name)) throw new OperatorError("the node named a file outside the backup");

@@ -58,7 +58,9 @@ export class ClusterHost {
   /** Returns the address that others can dial. */
   async start(): Promise<string | null> {
     await this.writer.subscribe(proxy((deltas: PlasmaEntry[]) => this.running?.fleet.deltas.send(deltas)));
-    await this.switchTo((await readFleetState(this.settings.directory)) ?? newFleetState(await generateKey()));
+    const stored = await readFleetState(this.settings.directory);
+    if (!stored) this.log.info('there is no fleet.json, so this node is a fleet of one until "edged join"');
+    await this.switchTo(stored ?? newFleetState(await generateKey()));
     return this.current.address;
   }
 

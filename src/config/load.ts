@@ -16,6 +16,8 @@ const DEFAULT_PATHS = ["node.yaml", "/etc/edged/node.yaml"];
 
 export interface SiteConfig extends SiteEntry {
   name: string;
+  /** `outage` is never in the file: it says why a deployed flare's route has no flare. */
+  routes: (SiteEntry["routes"][number] & { outage?: string })[];
 }
 
 /** A valid configuration: names filled in, `data_dir` absolute, domains, paths and methods in canonical form. */

@@ -134,7 +134,8 @@ export class Gateway {
 
   private buildSite(config: SiteConfig): Site {
     const routes = config.routes.map((route): Route => {
-      const origin = this.originHandler(config, route.origin ?? config.origin);
+      const origin =
+        route.outage === undefined ? this.originHandler(config, route.origin ?? config.origin) : refuse(route.outage);
       const runner = route.flare === undefined ? undefined : this.services.runnerOf(config.name, route.flare);
       return { ...route, serve: this.filtered(config, route, runner ? this.flareHandler(runner, origin) : origin) };
     });
@@ -189,6 +190,10 @@ export class Gateway {
       request.observer?.pass("flare", runner.flare.name, request, (next) => serve(request, next), origin) ??
       serve(request, origin);
   }
+}
+
+function refuse(outage: string): Next {
+  return () => Promise.reject(new EdgeError("guest-unavailable", outage));
 }
 
 /** Of a request as a listener made it. Field by field, since a spread that adds one is several times slower. */

@@ -103,6 +103,7 @@ export class GuestHost {
       this.concurrency = grants.limits.concurrency;
     } catch (error) {
       this.program = new EdgeError("guest-unavailable", `the flare cannot be loaded: ${messageOf(error)}`);
+      this.report.current.failure = this.program.message;
     }
   }
 

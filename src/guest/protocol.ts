@@ -50,6 +50,8 @@ export interface Report {
   replies: Reply[];
   logs: LogRecord[];
   stopped: boolean;
+  /** Why a version could not be loaded. The cause may pass, but a failed import is remembered, so the Worker must go. */
+  failure?: string;
   /** The CPU time of the Worker so far. */
   cpuMs: number;
 }

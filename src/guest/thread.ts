@@ -153,7 +153,7 @@ export class GuestThread {
     return port2;
   }
 
-  private receive({ replies, logs, stopped, cpuMs }: Report): void {
+  private receive({ replies, logs, stopped, failure, cpuMs }: Report): void {
     this.usage.cpuMs += cpuMs - this.cpuMs;
     this.cpuMs = cpuMs;
     for (const { level, message, fields, time } of logs) this.services.log.write(level, message, fields, time);
@@ -167,7 +167,7 @@ export class GuestThread {
       if ("outcome" in reply) job?.resolve(reply.outcome);
       else if (job) this.fail(reply.id, job, new EdgeError(reply.error, reply.cause));
     }
-    if (stopped) this.terminate(undefined);
+    if (stopped || failure !== undefined) this.terminate(failure);
     else if (this.state === "draining") this.drain();
   }
 

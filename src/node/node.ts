@@ -34,6 +34,7 @@ import { StoreService } from "../stores/service.ts";
 import { Logger } from "../telemetry/log.ts";
 import type { LogOutput } from "../telemetry/log-output.ts";
 import { VERSION } from "../version.ts";
+import { Vigil } from "./vigil.ts";
 
 /** Settings that a reload cannot change. */
 const FIXED_SETTINGS: Record<string, (plan: Plan) => unknown> = {
@@ -71,6 +72,7 @@ export class EdgeNode {
   private readonly filters: FilterRunners;
   private readonly policies: PolicyRunners;
   private readonly proxy: OriginProxy;
+  private readonly vigil: Vigil;
   private readonly traffic = new Traffic();
   private readonly reloads = new Serial();
   /** What `FIXED_SETTINGS` were at the start. */
@@ -103,6 +105,7 @@ export class EdgeNode {
       cluster: null,
     };
     this.proxy = new OriginProxy(this.log);
+    this.vigil = new Vigil(config.node.data_dir, this.log);
     this.stores = new StoreService(config.node.data_dir, this.log);
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
     this.runners = new Runners({ spare: new SpareWorker(), stores: this.stores, peers: this.cluster, log: this.log });
@@ -124,6 +127,7 @@ export class EdgeNode {
     const { node, listen, problems } = initial.config;
     for (const warning of problems.warnings) log.warn(warning);
     this.unlock = await claimDataDirectory(node.data_dir, standalone ? "--data-dir" : undefined);
+    await this.vigil.start();
     await stores.open();
 
     const [modules, keyring] = [new ModuleStore(node.data_dir), await Keyring.open(node.data_dir, initial.secretKey)];
@@ -149,6 +153,7 @@ export class EdgeNode {
 
     const admin = standalone ? undefined : await this.startAdmin(this.deployments);
     await this.startListeners(listen, standalone ? "--listen" : "listen.http");
+    await this.vigil.look();
     this.serving = true;
     // Whatever the log level, since whoever started the node needs to learn its addresses.
     const addresses = {
@@ -196,6 +201,7 @@ export class EdgeNode {
     this.proxy.close();
     await this.cluster?.stop();
     await this.stores.close();
+    await this.vigil.stop();
     this.unlock?.();
   }
 

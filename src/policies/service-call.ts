@@ -26,8 +26,8 @@ export interface ServiceResponse {
 }
 
 /**
- * Undefined if the server fails, which is logged. Too many calls at once are an `EdgeError` instead, since a client
- * could cause that, and must not get through a policy that forgives its server's failures.
+ * Undefined if the server gives no answer. That is logged, as is a 5xx. Too many calls at once are an `EdgeError`
+ * instead, since a client could cause that, and must not get through a policy that forgives its server's failures.
  */
 export async function callService(host: PolicyHost, request: ServiceRequest): Promise<ServiceResponse | undefined> {
   const { queue, fetch_bytes } = host.surroundings.limits;
@@ -37,16 +37,19 @@ export async function callService(host: PolicyHost, request: ServiceRequest): Pr
   const { server, method, target: path, body, timeoutMs, maxBytes = fetch_bytes } = request;
   const headers = ["host", request.host, ...request.headers];
   if (body || !["GET", "HEAD"].includes(method)) headers.push("content-length", `${body?.length ?? 0}`);
+  const logFailure = (cause: string): void =>
+    host.log.throttled("call", "error", `a call to ${server.origin} failed: ${cause}`);
   const deadline = new AbortController();
   const timer = setTimeout(() => deadline.abort(), timeoutMs);
   host.calls++;
   try {
     const incoming = await host.services.client.send(server, { method, path, headers, signal: deadline.signal }, body);
     const content = await readResponse(incoming, maxBytes, () => new Error(`its answer is over ${maxBytes} bytes`));
-    return { status: incoming.statusCode ?? 0, headers: endToEndHeaders(incoming.rawHeaders), body: content };
+    const status = incoming.statusCode ?? 0;
+    if (status >= 500) logFailure(`it answered ${status}`);
+    return { status, headers: endToEndHeaders(incoming.rawHeaders), body: content };
   } catch (error) {
-    const cause = deadline.signal.aborted ? `it took over ${timeoutMs} ms` : messageOf(error);
-    host.log.throttled("call", "error", `a call to ${server.origin} failed: ${cause}`);
+    logFailure(deadline.signal.aborted ? `it took over ${timeoutMs} ms` : messageOf(error));
     return undefined;
   } finally {
     clearTimeout(timer);

@@ -16,6 +16,13 @@ export interface Loaded {
   module: GuestModule;
 }
 
+/** A deployment of which no version can be loaded. Its routes get 503, since the flare may be what guards the origin. */
+export interface Outage {
+  deployment: Deployment;
+  version: Version;
+  cause: string;
+}
+
 export interface OpenSecret {
   domain: string;
   name: string;
@@ -25,7 +32,7 @@ export interface OpenSecret {
 /** Lays deployments and their secrets under the plan of `node.yaml`, which wins every conflict. */
 export function compose(
   base: Plan,
-  deployed: ReadonlyMap<string, Loaded>,
+  deployed: ReadonlyMap<string, Loaded | Outage>,
   deployedSecrets: readonly OpenSecret[],
 ): { plan: Plan; conflicts: Map<string, string[]> } {
   const configured = base.config.sites;
@@ -42,7 +49,7 @@ export function compose(
     const { domain, name } = loaded.deployment;
     const site = sites.get(siteNameOf(configured, domain)) ?? blankSite(domain);
     sites.set(site.name, site);
-    if (!modules.has(`${site.name}/${name}`)) modules.set(`${site.name}/${name}`, loaded.module);
+    if ("module" in loaded && !modules.has(`${site.name}/${name}`)) modules.set(`${site.name}/${name}`, loaded.module);
     conflicts.set(key, addTo(site, configuredSite(configured, domain), loaded));
   }
 
@@ -72,24 +79,29 @@ export function compose(
 }
 
 /** Returns what of the deployment is not served, and why. */
-function addTo(
-  site: SiteConfig,
-  inFile: SiteConfig | undefined,
-  { deployment: { name }, version, flare }: Loaded,
-): string[] {
+function addTo(site: SiteConfig, inFile: SiteConfig | undefined, loaded: Loaded | Outage): string[] {
+  const {
+    deployment: { name },
+    version,
+  } = loaded;
   if (Object.hasOwn(site.flares, name)) {
     const owner = inFile && Object.hasOwn(inFile.flares, name) ? "node.yaml" : "a later deployment";
     return [`${owner} has a flare named ${name} on this site, and wins`];
   }
-  site.flares[name] = flare;
+  if ("flare" in loaded) site.flares[name] = loaded.flare;
+  const target =
+    "flare" in loaded
+      ? { flare: name, origin: version.origin }
+      : { outage: `the flare ${name} is not loaded: ${loaded.cause}` };
   const conflicts: string[] = [];
   for (const path of new Set(version.routes.map((route) => configuredPath(route, site.merge_slashes)))) {
     const rival = site.routes.find((route) => route.path === path);
     // A route for some methods leaves the others to this one.
-    if (!site.routes.some((route) => route.path === path && !route.methods))
-      site.routes.push({ path, flare: name, origin: version.origin });
+    if (!site.routes.some((route) => route.path === path && !route.methods)) site.routes.push({ path, ...target });
     if (!rival) continue;
-    const owner = inFile?.routes.includes(rival) ? "node.yaml" : `the later deployment ${rival.flare}`;
+    const owner = inFile?.routes.includes(rival)
+      ? "node.yaml"
+      : `the later deployment ${rival.flare ?? "that is not loaded"}`;
     conflicts.push(
       `${owner} has the route ${path}${rival.methods ? ` for ${rival.methods.join(", ")}` : ""}, and wins`,
     );

@@ -13,11 +13,14 @@ import { Serial } from "../serial.ts";
 import type { BlobKind, Offers, ServingState } from "../stores/peers.ts";
 import type { StoreService } from "../stores/service.ts";
 import type { Logger } from "../telemetry/log.ts";
-import { compose, type Loaded, type OpenSecret } from "./compose.ts";
+import { compose, type Loaded, type OpenSecret, type Outage } from "./compose.ts";
 import { Fetcher } from "./fetcher.ts";
 import { grantsOf } from "./grants.ts";
 import type { Plan } from "./plan.ts";
 import type { Runners } from "./runners.ts";
+
+/** For this long, the routes of a new flare stay as they were while its module and its keys are on their way. */
+const ARRIVAL_MS = 30_000;
 
 export interface DeploymentServices {
   stores: StoreService;
@@ -39,9 +42,12 @@ export class Deployments implements Offers {
   private readonly serial = new Serial();
   private readonly fetcher: Fetcher;
   private loaded = new Map<string, Loaded>();
+  private outages = new Map<string, Outage>();
   private secrets = new Map<string, OpenSecret>();
   private notes = new Map<string, string[]>();
   private pruner: ReturnType<typeof setInterval> | undefined;
+  private arrivalTimer: ReturnType<typeof setTimeout> | undefined;
+  private hasStarted = false;
   private stopped = false;
 
   constructor(
@@ -63,12 +69,14 @@ export class Deployments implements Offers {
     }
     this.services.stores.onCatalogChange = () => this.catchUp();
     await this.serial.run(() => this.reconcile());
+    this.hasStarted = true;
     this.pruner = setInterval(() => void this.serial.run(() => this.prune()).catch(() => undefined), UNUSED_MODULE_MS);
   }
 
   stop(): void {
     this.stopped = true;
     clearInterval(this.pruner);
+    clearTimeout(this.arrivalTimer);
     this.fetcher.want(new Map());
   }
 
@@ -161,20 +169,33 @@ export class Deployments implements Offers {
     const catalog = await readCatalog(this.services.stores);
     const sealedOut = this.openSecrets(catalog);
     const loaded = new Map<string, Loaded>();
+    const outages = new Map<string, Outage>();
     const notes = new Map<string, string[]>();
     for (const [key, deployment] of catalog.deployments) {
       const { served, obstacle } = await this.choose(deployment, this.loaded.get(key), sealedOut);
       if (served) loaded.set(key, served);
+      else if (!this.isArriving(key, deployment))
+        outages.set(key, { deployment, version: currentVersion(deployment), cause: obstacle as string });
       notes.set(key, obstacle === undefined ? [] : [obstacle]);
     }
     if (this.stopped) return;
-    const { plan, conflicts } = compose(this.base, loaded, [...this.secrets.values()]);
+    clearTimeout(this.arrivalTimer);
+    if (loaded.size + outages.size < catalog.deployments.size)
+      this.arrivalTimer = setTimeout(() => this.catchUp(), ARRIVAL_MS / 10);
+    const deployed = new Map<string, Loaded | Outage>([...loaded, ...outages]);
+    const { plan, conflicts } = compose(this.base, deployed, [...this.secrets.values()]);
     this.services.apply(plan);
     for (const [key, lost] of conflicts) notes.get(key)?.push(...lost);
     this.logChanges(catalog, loaded, notes);
-    [this.catalog, this.loaded, this.notes] = [catalog, loaded, notes];
+    this.logOutages(outages);
+    [this.catalog, this.loaded, this.outages, this.notes] = [catalog, loaded, outages, notes];
     await this.fetchMissing();
     await this.prune();
+  }
+
+  private isArriving(key: string, { versions }: Deployment): boolean {
+    const isNew = versions.every(({ deployed }) => Date.now() - deployed < ARRIVAL_MS);
+    return isNew && this.hasStarted && !this.outages.has(key);
   }
 
   /** Returns `site/name` of each secret whose key is not here. Such a one keeps the value that it had. */
@@ -201,11 +222,11 @@ export class Deployments implements Offers {
     const attempt = async (version: Version): Promise<Loaded | string> => {
       try {
         const parts = await this.load(deployment, version);
-        if (!parts) return "waiting for its module from another member";
+        if (!parts) return "waiting for its module; if no other member has it, deploy it again";
         const missing = parts.flare.allowed_secrets.find((name) => sealedOut.has(`${site}/${name}`));
         return missing === undefined
           ? { deployment, version, ...parts }
-          : `waiting for the key to the secret ${missing}`;
+          : `waiting for the key to the secret ${missing}; if no other member has it, set the secret again`;
       } catch (error) {
         return messageOf(error);
       }
@@ -229,12 +250,25 @@ export class Deployments implements Offers {
         log.info("switched to a deployed version", { domain, flare, version: version.number });
       }
       for (const note of notes.get(key) ?? []) {
-        if (!this.notesOn(key).includes(note))
-          log.write(note.startsWith("waiting") ? "debug" : "warn", note, { domain, flare });
+        const isUsual = note.startsWith("waiting") && this.hasStarted;
+        if (!this.notesOn(key).includes(note)) log.write(isUsual ? "debug" : "warn", note, { domain, flare });
       }
     }
     for (const [key, { domain, name: flare }] of this.catalog.deployments) {
       if (!catalog.deployments.has(key)) log.info("a flare was undeployed", { domain, flare });
+    }
+  }
+
+  private logOutages(outages: Map<string, Outage>): void {
+    for (const [
+      key,
+      {
+        deployment: { domain, name: flare },
+        cause,
+      },
+    ] of outages) {
+      if (!this.outages.has(key))
+        this.services.log.warn("a deployed flare is not loaded, so its routes get 503", { domain, flare, cause });
     }
   }
 

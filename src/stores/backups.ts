@@ -17,7 +17,7 @@ export interface Snapshot {
 
 /** One consistent copy of the data directory at a time, kept inside it until it has been downloaded. */
 export class Backups {
-  private readonly folder: string;
+  readonly folder: string;
   private readonly serial = new Serial();
   private snapshot: Snapshot | undefined;
   private timer: ReturnType<typeof setTimeout> | undefined;

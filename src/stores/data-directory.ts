@@ -7,6 +7,9 @@ import { tryLockFile, type Unlock } from "../platform/file-lock.ts";
 /** The version of everything in the data directory. docs/architecture.md describes it. */
 export const DATA_FORMAT = 1;
 
+/** In place of the format until a backup is whole. */
+export const UNFINISHED_BACKUP = "an unfinished backup";
+
 export class DirectoryLockedError extends OperatorError {}
 
 /** Creates the data directory if need be, locks it against other processes and checks its format. */
@@ -37,6 +40,9 @@ async function checkFormat(directory: string): Promise<void> {
   const path = join(directory, "format");
   const stamp = (await readIfPresent(path))?.toString().trim();
   if (stamp === undefined) return writeAtomically(path, `${DATA_FORMAT}\n`);
+  if (stamp === UNFINISHED_BACKUP) {
+    throw new OperatorError(`${directory} is a backup that was cut short; restore one that finished`);
+  }
   if (!/^[1-9]\d{0,5}$/.test(stamp)) {
     throw new OperatorError(`${path} holds no format number; restore the directory`);
   }

@@ -78,8 +78,7 @@ export class StoreService {
       const fail = (reason: string): void => {
         this.running = undefined;
         thread.stop();
-        const remedy = "check the disk and the files' owner, or restore the directory";
-        reject(new OperatorError(`cannot open the store in ${this.directory}: ${reason}; ${remedy}`));
+        reject(new OperatorError(`cannot open the store in ${this.directory}: ${reason}`));
       };
       const thread = startThread("store", (reason) => {
         fail(reason);
@@ -97,7 +96,7 @@ export class StoreService {
         proxy(() => this.onCatalogChange()),
       ).then(
         (server) => resolve({ thread, server }),
-        (error) => fail(messageOf(error)),
+        (error) => fail(`${messageOf(error)}; check the disk and the files' owner, or restore the directory`),
       );
     });
     return this.running;

@@ -233,6 +233,7 @@ describe("in a fleet", () => {
       expect((await daemon.api("keys?store=plasma&domain=~catalog")).status).toBe(404);
       for (const path of ["status", "logs", "secrets?domain=shop.test"]) visible.push((await daemon.api(path)).text);
       const files = globSync("data*/**", { cwd: folder })
+        .filter((name) => !name.endsWith(".new"))
         .map((name) => join(folder, name))
         .filter((path) => statSync(path).isFile());
       visible.push(daemon.stdout, ...files.map((path) => readFileSync(path, "latin1")));

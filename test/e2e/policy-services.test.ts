@@ -217,8 +217,9 @@ describe("ext-auth", () => {
     expect([...outcome(response), response.headers["x-user"], response.headers["x-why"]]).toEqual(expected);
   });
 
-  test("failure_mode_allow forgives an error, and not a refusal", async () => {
-    const { headers } = (await ask("forward", "/", { authorization: "say-500" })).json();
+  test("failure_mode_allow forgives an error, which is logged, and not a refusal", async () => {
+    const { headers } = (await ask("forward", "/", { authorization: "say-507" })).json();
+    await node.logged("failed: it answered 507");
     expect(headers["x-envoy-auth-failure-mode-allowed"]).toBe("true");
     expect((await ask("forward", "/", { authorization: "say-401" })).status).toBe(401);
   });

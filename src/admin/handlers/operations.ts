@@ -1,4 +1,5 @@
 import { OperatorError } from "../../errors.ts";
+import { findGaps } from "../backup-gaps.ts";
 import type { AdminServices, Handlers } from "../services.ts";
 import { statusOf } from "./status.ts";
 
@@ -15,7 +16,11 @@ export function operationHandlers(services: AdminServices): Handlers<NodeOperati
       return { stream, length: undefined };
     },
     reload: async () => ({ warnings: await services.reload() }),
-    snapshot: () => backups.create(),
+    async snapshot() {
+      // Before the copy, which lacks what is deployed while it is made.
+      const { catalog } = services.deployments;
+      return { ...(await backups.create()), gaps: await findGaps(backups.folder, catalog, services.deployments) };
+    },
     snapshotFile: ({ id, name }) => backups.read(id, name),
     discardSnapshot: ({ id }) => backups.discard(id).then(() => ({})),
   };
