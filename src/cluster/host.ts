@@ -59,8 +59,8 @@ export class ClusterHost {
   async start(): Promise<string | null> {
     await this.writer.subscribe(proxy((deltas: PlasmaEntry[]) => this.running?.fleet.deltas.send(deltas)));
     const stored = await readFleetState(this.settings.directory);
-    if (!stored) this.log.info('there is no fleet.json, so this node is a fleet of one until "edged join"');
     await this.switchTo(stored ?? newFleetState(await generateKey()));
+    if (!stored) this.log.info('there was no fleet.json, so this node is a fleet of one until "edged join"');
     return this.current.address;
   }
 

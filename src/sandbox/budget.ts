@@ -20,9 +20,11 @@ export class CpuBudget {
   private startCpuMs = 0;
   /** At most this much had been used at the last look. */
   private usedMs = 0;
-  private excused = false;
 
-  constructor(private remainingMs: number) {}
+  constructor(
+    private remainingMs: number,
+    private excusesOneStep = true,
+  ) {}
 
   /**
    * The step that first passes the limit is not counted. A thread's CPU clock also runs while its virtual machine is
@@ -33,8 +35,8 @@ export class CpuBudget {
     this.usedMs = performance.now() - this.startedAt;
     if (this.usedMs > this.remainingMs) this.usedMs = Math.min(this.usedMs, threadCpuMs() - this.startCpuMs);
     if (this.usedMs <= this.remainingMs) return false;
-    if (this.excused) return true;
-    this.excused = true;
+    if (!this.excusesOneStep) return true;
+    this.excusesOneStep = false;
     this.remainingMs -= beforeStepMs;
     this.resume();
     return false;

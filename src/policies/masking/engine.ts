@@ -143,7 +143,8 @@ export class MaskingEngine {
   }
 
   private within<T extends Verdict>(cpuMs: number, work: () => T): T | Verdict {
-    this.budget = new CpuBudget(cpuMs);
+    // No step is excused, since one match can take most of a second.
+    this.budget = new CpuBudget(cpuMs, false);
     this.budget.resume();
     try {
       return work();
