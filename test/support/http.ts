@@ -53,11 +53,13 @@ export async function mirror(incoming, outgoing) {
   outgoing.end(JSON.stringify({ method, url, headers, rawHeaders, body, port: incoming.socket.remotePort }));
 }
 
-/** A loopback port that nothing listens on. */
+let nextPort = 10_000 + (process.pid % 100) * 200;
+
+/** A free loopback port, from this process's own block below those that the system hands out, so it stays free. */
 export async function freePort() {
-  const server = net.createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
+  const port = nextPort++;
+  const server = net.createServer().listen(port, "127.0.0.1");
+  if (!(await once(server, "listening").catch(() => false))) return freePort();
   await new Promise((done) => server.close(done));
   return port;
 }
