@@ -22,7 +22,8 @@ interface ResourceFile {
 /** `kubectl get -o yaml` wraps what it finds in a list. */
 function unwrapped(document: YamlFile): YamlFile[] {
   const { kind, items } = (document.value ?? {}) as { kind?: unknown; items?: unknown };
-  if (!/List$/.test(String(kind)) || !Array.isArray(items)) return document.value === null ? [] : [document];
+  if (typeof kind !== "string" || !kind.endsWith("List") || !Array.isArray(items))
+    return document.value === null ? [] : [document];
   return items.map((value, index) => ({ value, locate: (path) => document.locate(["items", index, ...path]) }));
 }
 

@@ -31,6 +31,31 @@ const component = {
   metadata: { name: "tag" },
   spec: { type: "middleware.http.wasm", metadata: [{ name: "url", value: "file://tag.wasm" }] },
 };
+const node = {
+  node: { name: "a", drain_ms: 1 },
+  listen: { http: ":0", threads: 1 },
+  cluster: { listen: ":0" },
+  sites: [
+    {
+      name: "a",
+      domains: ["a"],
+      origin: "http://a",
+      secrets: { a: { value: "b" } },
+      routes: [{ path: "/*", name: "r", methods: ["GET"] }],
+      filters: [
+        { module: "tag.wasm", config: { a: 1 }, env: { A: "b" }, routes: ["r"], limits: { cpu_ms: 1 } },
+        {
+          use: "key-auth",
+          config: {
+            keys: ["k"],
+            consumers: [{ name: "a", credential: "b" }],
+            _rules_: [{ _match_route_: ["r"], allow: ["a"] }],
+          },
+        },
+      ],
+    },
+  ],
+};
 const scenario = {
   module: "a.wasm",
   secrets: { a: "é" },
@@ -112,18 +137,23 @@ function* placesIn(value, path = []) {
     for (const [key, child] of Object.entries(value)) yield* placesIn(child, [...path, key]);
 }
 
+/** The first cannot be turned into a string or a number. */
+const AWKWARD = [{ toString: 0, valueOf: 0 }, JSON.parse('{"__proto__": 1}'), "constructor", "\0", [null], -1, 1e300];
+
 const replaced = (value, [key, ...rest], by) =>
   key === undefined ? by : Object.assign(structuredClone(value), { [key]: replaced(value[key], rest, by) });
 
 test.each([
+  ["node.yaml", node, settingsIn],
   ["plugin.yaml", plugin, settingsIn],
   ["plugin.yaml", component, settingsIn],
   ["a.test.yaml", scenario, stepsIn("a.test.yaml")],
   ["a.test.json", fixture, stepsIn("a.test.json")],
-])("%s with any value anywhere is read or gets a message", (name, sample, read) => {
-  const folder = bench.folder(base);
-  return forAll(
-    [fc.constantFrom(...placesIn(sample)), fc.jsonValue({ maxDepth: 2 })],
+])("%s with any value anywhere is read or gets a message", async (name, sample, read) => {
+  const folder = bench.folder({ ...base, [name]: JSON.stringify(sample) });
+  await read(folder);
+  await forAll(
+    [fc.constantFrom(...placesIn(sample)), fc.oneof(fc.jsonValue({ maxDepth: 2 }), fc.constantFrom(...AWKWARD))],
     async (path, value) => {
       writeFiles(folder, { [name]: JSON.stringify(replaced(sample, path, value)) });
       await read(folder).catch((error) => expect(error).toBeInstanceOf(UsageError));

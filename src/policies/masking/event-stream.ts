@@ -107,7 +107,8 @@ export class ChatStream implements StreamFilter {
     }
     const field = this.choices.get(index)?.field;
     const rest = field && choice.finish_reason ? this.flush(index) : "";
-    if (field && rest) choice.delta = { ...delta, [field]: `${delta[field] ?? ""}${rest}` };
+    if (field && rest)
+      choice.delta = { ...delta, [field]: (typeof delta[field] === "string" ? delta[field] : "") + rest };
     return before;
   }
 
