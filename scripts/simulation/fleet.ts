@@ -90,6 +90,7 @@ export class SimulatedNode {
       database,
       absorb: async (entries) => writer.absorb(entries),
       forgetBefore: async (timeMs, from) => writer.forgetBefore(timeMs, from),
+      yieldCatalog: async () => writer.yieldCatalog(),
     });
     this.process = { fleet, transport, writer };
     await fleet.start();

@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { hash, timingSafeEqual } from "node:crypto";
+import { stat } from "node:fs/promises";
 import { join } from "node:path";
 import { decodeText } from "../config/files.ts";
 import { readIfPresent, writeAtomically } from "../stores/data-directory.ts";
@@ -22,6 +23,16 @@ export async function ensureAdminToken(directory: string): Promise<string> {
   const token = randomToken();
   await writeAtomically(join(directory, TOKEN_FILE), `${token}\n`);
   return token;
+}
+
+/** The second line tells the directory from a copy of it, whose commands must not go to the original's node. */
+export async function writeAdminUrl(directory: string, address: string): Promise<void> {
+  await writeAtomically(join(directory, URL_FILE), `${localUrl(address)}\n${(await stat(directory)).ino}\n`);
+}
+
+export async function readAdminUrl(directory: string): Promise<string | undefined> {
+  const [url, inode] = (await readAdminFile(directory, URL_FILE))?.split("\n") ?? [];
+  return url !== undefined && inode === `${(await stat(directory)).ino}` ? url : undefined;
 }
 
 /** The URL at which a process on this host reaches a listener. */

@@ -157,7 +157,16 @@ export const API = {
     route: "GET /v1/rollout",
     summary: "Which members serve a change",
     input: v.strictObject({ key: text, revision: text }),
-    output: v.array(v.object({ member: v.string(), state: memberState, serving: v.boolean(), notes: lines })),
+    output: v.array(
+      v.object({
+        member: v.string(),
+        state: memberState,
+        serving: v.boolean(),
+        /** The node that is asked holds another change in its place. */
+        replaced: v.boolean(),
+        notes: lines,
+      }),
+    ),
   },
 
   secrets: {

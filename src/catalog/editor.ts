@@ -79,6 +79,11 @@ export class CatalogEditor {
     return { key: first[0], record: first[1] };
   }
 
+  /** The keys of the site's flares of that name. */
+  namesakesOf(target: Named): string[] {
+    return this.allInSite(this.catalog.deployments, target).map(([key]) => key);
+  }
+
   async setSecret({ domain, name }: Named, value: Uint8Array, keyring: Keyring): Promise<Edit<SealedSecret>> {
     this.siteName(domain);
     const [key] = this.inSite(this.catalog.secrets, { domain, name }) ?? [catalogKey("secret", domain, name)];
@@ -96,9 +101,13 @@ export class CatalogEditor {
   }
 
   /** A site has one record of a name, whichever of its domains was given. */
-  private inSite<T extends Named>(records: Map<string, T>, { domain, name }: Named): [string, T] | undefined {
+  private inSite<T extends Named>(records: Map<string, T>, target: Named): [string, T] | undefined {
+    return this.allInSite(records, target)[0];
+  }
+
+  private allInSite<T extends Named>(records: Map<string, T>, { domain, name }: Named): [string, T][] {
     const site = siteNameOf(this.sites, domain);
-    return [...records].find(([, record]) => record.name === name && siteNameOf(this.sites, record.domain) === site);
+    return [...records].filter(([, record]) => record.name === name && siteNameOf(this.sites, record.domain) === site);
   }
 }
 

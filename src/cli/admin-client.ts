@@ -2,7 +2,7 @@ import { Buffer } from "node:buffer";
 import type { IncomingMessage } from "node:http";
 import { join } from "node:path";
 import process from "node:process";
-import { localUrl, readAdminFile, TOKEN_FILE, URL_FILE } from "../admin/access.ts";
+import { localUrl, readAdminFile, readAdminUrl, TOKEN_FILE, URL_FILE } from "../admin/access.ts";
 import { type Input, type JsonOperation, type Operation, type Output, requestFor } from "../admin/api.ts";
 import { findConfig, locateNode } from "../config/load.ts";
 import { codeOf, messageOf, OperatorError, systemReason, UsageError } from "../errors.ts";
@@ -62,13 +62,16 @@ export class AdminClient {
 
   /** `admin` is the configured address, for a node that has not said where it listens. */
   static async ofDirectory(directory: string, admin: string): Promise<AdminClient> {
-    const read = (name: string): Promise<string | undefined> =>
-      readAdminFile(directory, name).catch((error) => {
+    const read = (name: string, reading: Promise<string | undefined>): Promise<string | undefined> =>
+      reading.catch((error) => {
         throw new OperatorError(
           `cannot read ${join(directory, name)}: ${systemReason(error)}; run this as the node's user`,
         );
       });
-    const [token, url] = [await read(TOKEN_FILE), await read(URL_FILE)];
+    const [token, url] = [
+      await read(TOKEN_FILE, readAdminFile(directory, TOKEN_FILE)),
+      await read(URL_FILE, readAdminUrl(directory)),
+    ];
     if (token !== undefined) return new AdminClient(new URL(url ?? localUrl(admin)), token);
     throw new OperatorError(
       url === undefined

@@ -86,6 +86,8 @@ async function watch(node: AdminClient, { key, revision }: Change, waitMs: numbe
   let shown = "";
   for (let pollMs = FIRST_POLL_MS; ; pollMs = Math.min(SLOWEST_POLL_MS, pollMs * 1.3)) {
     const members = await node.call("rollout", { key, revision });
+    if (members.some(({ replaced }) => replaced))
+      throw new OperatorError('a later change to the flare has replaced this one; "edged flares" shows what stands');
     const live = members.filter(({ state }) => state === "alive");
     const done = live.filter(({ serving }) => serving).length;
     const progress = `In effect on ${done} of ${live.length} live member${live.length === 1 ? "" : "s"}`;

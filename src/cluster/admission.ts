@@ -2,7 +2,7 @@ import { hash } from "node:crypto";
 import { OperatorError } from "../errors.ts";
 import { recordOf, removal } from "./members.ts";
 import type { FleetContext, Membership } from "./membership.ts";
-import { type Answer, MAX_RECORDS, type MemberRecord, type Question, Refusal } from "./protocol.ts";
+import { type Answer, MAX_LINEAGE, MAX_RECORDS, type MemberRecord, type Question, Refusal } from "./protocol.ts";
 import { encodeToken } from "./token.ts";
 
 const MAX_INVITATIONS = 2048;
@@ -10,7 +10,11 @@ const SECRET_BYTES = 16;
 /** An invitation is kept this long after it expires, to say so to whoever tries it. */
 const KEEP_EXPIRED_MS = 24 * 60 * 60 * 1000;
 
+/** Not "edged leave", which would take the original out of the fleet too. */
+export const TWIN_REMEDY = "stop the copy, delete its fleet.json and join it anew";
+
 type Hello = Question<"hello">;
+type Voucher = Hello["lineage"][number];
 
 /** Who may be in the fleet: invitations, joining, and the checks before two nodes link. */
 export class Admission {
@@ -69,22 +73,29 @@ export class Admission {
     await this.membership.save();
     log.info("admitted a member", { member: name });
     const voucher = { by: transport.id, signature: await transport.sign(this.voucherText(peer)) };
-    return { members: members.known(), voucher, collected: this.collected() };
+    const lineage = state.voucher ? [state.voucher, ...state.lineage].slice(0, MAX_LINEAGE) : [];
+    return { members: members.known(), voucher, lineage, collected: this.collected() };
   }
 
   helloTo(peer: string): Hello {
-    const { fleet, voucher } = this.context.state;
+    const { fleet, voucher, lineage } = this.context.state;
     const seen = this.membership.members.seen(peer) ?? null;
-    return { fleet, member: this.membership.self, voucher, seen, collected: this.collected() };
+    return { fleet, member: this.membership.self, voucher, lineage, seen, collected: this.collected() };
   }
 
   /** Throws a `Refusal` unless `peer` may link to this node. */
   async check(peer: string, hello: Hello): Promise<void> {
     const { members, self } = this.membership;
     const { member } = hello;
-    const vouched = members.get(peer) !== undefined || (await this.isVouchedFor(peer, hello));
-    if (hello.fleet !== this.context.state.fleet || member.id !== peer || member.removed || !vouched) {
+    if (hello.fleet !== this.context.state.fleet || member.id !== peer || member.removed) {
       throw new Refusal("stranger", "the two nodes are not in one fleet");
+    }
+    if (members.get(peer) === undefined && !(await this.isVouchedFor(peer, hello))) {
+      throw new Refusal(
+        "unvouched",
+        `${member.name} was not admitted by any member that this node knows and trusts; ` +
+          'if one of the two has been away, run "edged join" on it with a new token',
+      );
     }
     if (members.get(peer)?.removed) throw new Refusal("removed", `${member.name} is no longer in the fleet`);
     if (peer === self.id) throw new Refusal("twin", "both nodes have the same key");
@@ -114,10 +125,18 @@ export class Admission {
     return Math.max(this.context.state.collected, this.collectedHere());
   }
 
-  private async isVouchedFor(peer: string, { voucher }: Hello): Promise<boolean> {
-    const signer = voucher && this.membership.members.get(voucher.by);
-    if (!voucher || !signer || signer.removed === "evicted") return false;
-    return this.context.transport.verify(voucher.by, this.voucherText(peer), voucher.signature);
+  private async isVouchedFor(peer: string, { voucher, lineage }: Hello): Promise<boolean> {
+    const { members } = this.membership;
+    const chain = voucher ? [voucher, ...lineage] : [];
+    const known = chain.findIndex(({ by }) => members.get(by));
+    if (known < 0 || members.get((chain[known] as Voucher).by)?.removed === "evicted") return false;
+    // From the known end, so that a forged chain costs one check.
+    for (let index = known; index >= 0; index--) {
+      const { by, signature } = chain[index] as Voucher;
+      if (!(await this.context.transport.verify(by, this.voucherText(chain[index - 1]?.by ?? peer), signature)))
+        return false;
+    }
+    return true;
   }
 
   private voucherText(peer: string): string {

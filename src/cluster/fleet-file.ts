@@ -3,7 +3,7 @@ import * as v from "valibot";
 import { OperatorError } from "../errors.ts";
 import { readIfPresent, writeAtomically } from "../stores/data-directory.ts";
 import { NODE_NUMBERS } from "../stores/snowflake.ts";
-import { identitySchema, knownMemberSchema, voucherSchema } from "./protocol.ts";
+import { identitySchema, knownMemberSchema, lineageSchema, voucherSchema } from "./protocol.ts";
 
 const fleetState = v.object({
   /** This node's private key. It is made anew with each fleet that the node founds or joins. */
@@ -11,6 +11,7 @@ const fleetState = v.object({
   fleet: v.string(),
   number: identitySchema.entries.number,
   voucher: v.nullable(voucherSchema),
+  lineage: lineageSchema,
   /** All but this node. */
   members: v.array(knownMemberSchema),
   /** Only hashes of their secrets. */
@@ -21,6 +22,8 @@ const fleetState = v.object({
   former: v.array(v.object({ fleet: v.string(), until: v.number() })),
   /** If not 0, plasma writes before this time must be dropped before the node links to any member. */
   forgetBefore: v.number(),
+  /** Its deployments were made outside this fleet, and must yield to the fleet's before it links to any member. */
+  isNewcomer: v.optional(v.boolean(), false),
 });
 
 /** What a node remembers of its fleet: `fleet.json` in the data directory. */
@@ -31,8 +34,8 @@ const MAX_FORMER_FLEETS = 16;
 export function newFleetState(key: string): FleetState {
   // At random, so that IDs from before a join are unlikely to be another member's too.
   const number = Math.floor(Math.random() * NODE_NUMBERS);
-  const empty = { voucher: null, members: [], invitations: [], collected: 0, former: [], forgetBefore: 0 };
-  return { key, fleet: crypto.randomUUID(), number, ...empty };
+  const empty = { voucher: null, lineage: [], members: [], invitations: [], collected: 0, former: [], forgetBefore: 0 };
+  return { key, fleet: crypto.randomUUID(), number, isNewcomer: false, ...empty };
 }
 
 /** The fleets that a node has been in once it has left the one of `state`. */
@@ -54,4 +57,9 @@ export async function readFleetState(directory: string): Promise<FleetState | un
 
 export function writeFleetState(directory: string, state: FleetState): Promise<void> {
   return writeAtomically(join(directory, "fleet.json"), `${JSON.stringify(state, null, 2)}\n`);
+}
+
+export async function isFleetMember(directory: string): Promise<boolean> {
+  const state = await readFleetState(directory).catch(() => undefined);
+  return state?.members.some(({ removed }) => !removed) ?? false;
 }

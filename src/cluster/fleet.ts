@@ -81,6 +81,11 @@ export class Fleet {
       state.forgetBefore = 0;
       await this.membership.save();
     }
+    if (state.isNewcomer) {
+      await this.replica.yieldCatalog();
+      state.isNewcomer = false;
+      await this.membership.save();
+    }
     transport.listen(
       (pipe) => this.links.accept(pipe),
       (message) => this.hear(message),

@@ -6,6 +6,7 @@ import type { BlobKind, Offers, PullResult, Tally } from "../stores/peers.ts";
 import type { PlasmaEntry, ReplicaWriter, StoreLink } from "../stores/protocol.ts";
 import { Snowflakes } from "../stores/snowflake.ts";
 import { Logger, type LogSink } from "../telemetry/log.ts";
+import { TWIN_REMEDY } from "./admission.ts";
 import { applyToFleet } from "./apply.ts";
 import { systemScheduler } from "./environment.ts";
 import { Fleet, type FleetStatistics, type MemberStatus } from "./fleet.ts";
@@ -52,6 +53,7 @@ export class ClusterHost {
       database: openDatabase(link.directory, "read"),
       absorb: (entries) => this.writer.absorb(entries),
       forgetBefore: (timeMs, from) => this.writer.forgetBefore(timeMs, from),
+      yieldCatalog: () => this.writer.yieldCatalog(),
     };
   }
 
@@ -188,9 +190,8 @@ export class ClusterHost {
         onEvicted: react('this node was evicted or has left, and stands alone with its data until "edged join"', () =>
           this.standAlone(state),
         ),
-        onTwin: react(
-          'another running node has a copy of this data directory, so this one stays out; run "edged leave" here, then join',
-          () => this.halt(),
+        onTwin: react(`another running node has the same key, so this one stays out; ${TWIN_REMEDY}`, () =>
+          this.halt(),
         ),
       },
       this.store,

@@ -25,7 +25,7 @@ export async function requestAdmission(invitation: Invitation, applicant: Applic
     throw new OperatorError(`this node is in another fleet, with ${others[0]?.name}; run "edged leave" first`);
   }
   const fresh = newFleetState(applicant.key);
-  const { members, voucher, collected } = await redeem(invitation, applicant, current?.number ?? fresh.number);
+  const { members, voucher, lineage, collected } = await redeem(invitation, applicant, current?.number ?? fresh.number);
 
   const former = current ? formerFleets(current) : [];
   const until = former.find(({ fleet }) => fleet === invitation.fleet)?.until;
@@ -37,7 +37,9 @@ export async function requestAdmission(invitation: Invitation, applicant: Applic
     number: members.find(({ id }) => id === dialer.id)?.number ?? fresh.number,
     members: members.filter(({ id }) => id !== dialer.id),
     voucher,
+    lineage,
     collected,
+    isNewcomer: current?.fleet !== invitation.fleet || current.isNewcomer,
     former: former.filter(({ fleet }) => fleet !== invitation.fleet),
     forgetBefore: missedDeletes ? scheduler.wallMs() - TOMBSTONE_HORIZON_MS : (current?.forgetBefore ?? 0),
   };

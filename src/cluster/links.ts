@@ -1,5 +1,5 @@
 import { messageOf } from "../errors.ts";
-import type { Admission } from "./admission.ts";
+import { type Admission, TWIN_REMEDY } from "./admission.ts";
 import { Channel, type RequestHandlers } from "./channel.ts";
 import type { Pipe } from "./environment.ts";
 import type { FleetContext, Membership } from "./membership.ts";
@@ -10,7 +10,7 @@ const SUSPECT_AFTER_MS = 3000;
 const CLOSE_AFTER_MS = 12_000;
 
 /** Refusals that the operator must mend. The rest come and go with the network. */
-const LASTING_REFUSALS = ["name-taken", "away-too-long", "newer-protocol", "twin"];
+const LASTING_REFUSALS = ["name-taken", "away-too-long", "newer-protocol", "twin", "unvouched"];
 
 /** A connection to a member that has passed the admission checks. */
 export interface Link {
@@ -148,7 +148,10 @@ export class Links {
     if (old.suspected) return;
     if (old.run !== fresh.run) {
       // If the old process is gone, its link falls silent and the next attempt succeeds.
-      throw new Refusal("twin", "a process with the same key is still linked; two nodes cannot share a data directory");
+      throw new Refusal(
+        "twin",
+        `a process with the same key is still linked; if one data directory is a copy of the other, ${TWIN_REMEDY}`,
+      );
     }
     const lowerDials = this.context.transport.id < fresh.peer;
     if (old.outbound !== fresh.outbound && old.outbound === lowerDials)

@@ -1,10 +1,12 @@
 import { messageOf } from "../errors.ts";
 import type { Links } from "./links.ts";
 import type { FleetContext, Membership } from "./membership.ts";
+import { type MemberRecord, Refusal } from "./protocol.ts";
 import { chooseNeighbours, successors } from "./topology.ts";
 
 const FIRST_RETRY_MS = 500;
 const LONGEST_RETRY_MS = 15_000;
+const WARN_FROM_RETRY_MS = 4000;
 const MAX_DIALS = 8;
 /** A link is given up only once those that replace it have been open long enough for everyone to know of them. */
 const SETTLE_MS = 3000;
@@ -13,6 +15,8 @@ const SETTLE_MS = 3000;
 export class Overlay {
   private readonly dialling = new Set<string>();
   private readonly failures = new Map<string, { retryAt: number; delayMs: number }>();
+  /** For each live member, the address that the log has called unreachable. */
+  private readonly warned = new Map<string, string | null>();
   private rings: string[][] = [];
   private ringsVersion = -1;
   private stopped = false;
@@ -83,10 +87,19 @@ export class Overlay {
       await this.links.dial(id, member.address);
     } catch (error) {
       this.postpone(id);
-      this.context.log.write("debug", `cannot link to ${member.address}: ${messageOf(error)}`, { member: member.name });
+      this.logFailure(member, error);
     }
     this.dialling.delete(id);
     this.fill();
+  }
+
+  private logFailure({ id, name: member, address }: MemberRecord, error: unknown): void {
+    const message = `cannot link to ${address}: ${messageOf(error)}`;
+    const isLasting = !(error instanceof Refusal) && (this.failures.get(id)?.delayMs ?? 0) >= WARN_FROM_RETRY_MS;
+    if (isLasting && this.membership.members.stateOf(id) === "alive" && this.warned.get(id) !== address) {
+      this.warned.set(id, address);
+      this.context.log.warn(`${message}; it is alive, so check its cluster.advertise and the firewall`, { member });
+    } else this.context.log.write("debug", message, { member });
   }
 
   private prune(wanted: Set<string>): void {

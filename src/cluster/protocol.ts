@@ -20,6 +20,7 @@ export const MAX_TALLIES = 2048;
 const MAX_PULL_KEYS = 10_000;
 export const BLOB_CHUNK_BYTES = 256 * 1024;
 const MAX_HOPS = 32;
+export const MAX_LINEAGE = 32;
 
 /** Before a peer is known to be a member, and after. The second holds the largest value with room to spare. */
 export const MAX_GREETING_BYTES = 16 * 1024;
@@ -62,12 +63,16 @@ const memberRecord = v.object({
 /** A member's word that it admitted a node, for members that have not heard of that node yet. */
 export const voucherSchema = v.object({ by: peerId, signature: text(200) });
 
+/** The vouchers of a node's inviter, of that one's inviter and so on, for a member that has heard of neither. */
+export const lineageSchema = v.optional(listOf(voucherSchema, MAX_LINEAGE), () => []);
+
 export const knownMemberSchema = v.object({ ...identitySchema.entries, seen: whole });
 
 const hello = v.object({
   fleet: text(64),
   member: memberRecord,
   voucher: v.nullable(voucherSchema),
+  lineage: lineageSchema,
   /** When the sender last had the receiver in its fleet, if ever. */
   seen: v.nullable(whole),
   /** The time of the latest delete that the sender has forgotten. */
@@ -90,7 +95,12 @@ export const REQUESTS = {
   /** Redeems an invitation. */
   join: [
     v.object({ secret: bytes, name, address, number: nodeNumber }),
-    v.object({ members: listOf(knownMemberSchema, MAX_RECORDS), voucher: voucherSchema, collected: whole }),
+    v.object({
+      members: listOf(knownMemberSchema, MAX_RECORDS),
+      voucher: voucherSchema,
+      lineage: lineageSchema,
+      collected: whole,
+    }),
   ],
   /** The records that are newer than those that the sender knows. */
   members: [v.object({ known: incarnations(MAX_RECORDS) }), members],

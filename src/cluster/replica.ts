@@ -21,6 +21,8 @@ export interface ReplicaStore {
   absorb(entries: PlasmaEntry[]): Promise<void>;
   /** Drops plasma writes before a time from one batch of keys. Returns where to go on, until it is done. */
   forgetBefore(timeMs: number, from: string | undefined): Promise<string | undefined>;
+  /** Makes this node's deployments lose to those of the fleet that it joins. */
+  yieldCatalog(): Promise<void>;
 }
 
 /** This node's data as its peers see it, and the checks on what they send. */
@@ -112,6 +114,10 @@ export class Replica {
     let from: string | undefined;
     do from = await this.store.forgetBefore(timeMs, from);
     while (from !== undefined);
+  }
+
+  yieldCatalog(): Promise<void> {
+    return this.store.yieldCatalog();
   }
 
   private get current(): Database {

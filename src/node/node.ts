@@ -1,10 +1,10 @@
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { ensureAdminToken, localUrl, URL_FILE } from "../admin/access.ts";
+import { ensureAdminToken, writeAdminUrl } from "../admin/access.ts";
 import type { NodeStatus } from "../admin/api.ts";
 import { adminHandler } from "../admin/app.ts";
 import { Keyring } from "../catalog/keyring.ts";
 import { ModuleStore } from "../catalog/module-store.ts";
+import { isFleetMember } from "../cluster/fleet-file.ts";
 import { ClusterService } from "../cluster/service.ts";
 import { clusterSettings } from "../cluster/settings.ts";
 import type { Config } from "../config/load.ts";
@@ -29,7 +29,7 @@ import { shield } from "../serving/grants.ts";
 import { makePlan, type Plan, startFilters } from "../serving/plan.ts";
 import { Runners } from "../serving/runners.ts";
 import { Backups } from "../stores/backups.ts";
-import { claimDataDirectory, writeAtomically } from "../stores/data-directory.ts";
+import { claimDataDirectory } from "../stores/data-directory.ts";
 import { StoreService } from "../stores/service.ts";
 import { Logger } from "../telemetry/log.ts";
 import type { LogOutput } from "../telemetry/log-output.ts";
@@ -129,6 +129,8 @@ export class EdgeNode {
     this.unlock = await claimDataDirectory(node.data_dir, standalone ? "--data-dir" : undefined);
     await this.vigil.start();
     await stores.open();
+    if (!cluster && (await isFleetMember(node.data_dir)))
+      log.warn("this node is in a fleet but has no cluster section, so its changes reach the others once that is back");
 
     const [modules, keyring] = [new ModuleStore(node.data_dir), await Keyring.open(node.data_dir, initial.secretKey)];
     const apply = (plan: Plan): void => {
@@ -244,7 +246,7 @@ export class EdgeNode {
     const address = await this.admin.listen(admin.listen, "admin.listen");
     shield("admin", address);
     // A full disk must not keep the node from serving, and commands can still use the configured address.
-    await writeAtomically(join(node.data_dir, URL_FILE), `${localUrl(address)}\n`).catch(() => undefined);
+    await writeAdminUrl(node.data_dir, address).catch(() => undefined);
     return `http://${address}`;
   }
 

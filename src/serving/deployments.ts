@@ -18,9 +18,11 @@ import { Fetcher } from "./fetcher.ts";
 import { grantsOf } from "./grants.ts";
 import type { Plan } from "./plan.ts";
 import type { Runners } from "./runners.ts";
+import { logChanges, type Standing } from "./standing.ts";
 
 /** For this long, the routes of a new flare stay as they were while its module and its keys are on their way. */
 const ARRIVAL_MS = 30_000;
+const MAX_NAMED_SECRETS = 20;
 
 export interface DeploymentServices {
   stores: StoreService;
@@ -41,10 +43,8 @@ export class Deployments implements Offers {
   catalog: Catalog = { deployments: new Map(), secrets: new Map() };
   private readonly serial = new Serial();
   private readonly fetcher: Fetcher;
-  private loaded = new Map<string, Loaded>();
-  private outages = new Map<string, Outage>();
+  private standing: Standing = { catalog: this.catalog, loaded: new Map(), outages: new Map(), notes: new Map() };
   private secrets = new Map<string, OpenSecret>();
-  private notes = new Map<string, string[]>();
   private pruner: ReturnType<typeof setInterval> | undefined;
   private arrivalTimer: ReturnType<typeof setTimeout> | undefined;
   private hasStarted = false;
@@ -62,14 +62,17 @@ export class Deployments implements Offers {
   }
 
   async start(): Promise<void> {
-    if (this.services.keyring.locked) {
-      this.services.log.error(
-        "node.secret_key does not open keyring.json; until it does, deployed secrets must come from other members",
-      );
-    }
     this.services.stores.onCatalogChange = () => this.catchUp();
     await this.serial.run(() => this.reconcile());
     this.hasStarted = true;
+    const sealedOut = [...this.openSecrets(this.catalog)];
+    if (sealedOut.length > 0) {
+      const cause = this.services.keyring.locked ? "node.secret_key does not open" : "their keys are not in";
+      this.services.log.error(
+        `deployed secrets are unreadable, as ${cause} keyring.json; unless other members have the keys, set them again`,
+        { secrets: sealedOut.slice(0, MAX_NAMED_SECRETS).join(" ") },
+      );
+    }
     this.pruner = setInterval(() => void this.serial.run(() => this.prune()).catch(() => undefined), UNUSED_MODULE_MS);
   }
 
@@ -83,7 +86,7 @@ export class Deployments implements Offers {
   /** Nothing changes if `prepare`, which is given the plan as it would be served, rejects. */
   rebase(plan: Plan, prepare: (composed: Plan) => Promise<void>): Promise<void> {
     return this.serial.run(async () => {
-      await prepare(compose(plan, this.loaded, [...this.secrets.values()]).plan);
+      await prepare(compose(plan, this.standing.loaded, [...this.secrets.values()]).plan);
       this.base = plan;
       return this.reconcile();
     });
@@ -102,15 +105,15 @@ export class Deployments implements Offers {
 
   /** The version that is being served, which may not be the current one yet. */
   servedVersion(key: string): Version | undefined {
-    return this.loaded.get(key)?.version;
+    return this.standing.loaded.get(key)?.version;
   }
 
   notesOn(key: string): string[] {
-    return this.notes.get(key) ?? [];
+    return this.standing.notes.get(key) ?? [];
   }
 
   async serving(key: string): Promise<ServingState> {
-    const loaded = this.loaded.get(key);
+    const loaded = this.standing.loaded.get(key);
     const isCurrent = loaded && loaded.version.number === loaded.deployment.current;
     return {
       revision: isCurrent ? loaded.deployment.revision : loaded ? "an earlier one" : "",
@@ -133,7 +136,7 @@ export class Deployments implements Offers {
     const flare = readSettings(target, version);
     const isSame = (old: Loaded): boolean =>
       old.module.sha256 === version.sha256 && old.flare.limits.memory_mb === flare.limits.memory_mb;
-    let module: GuestModule | undefined = this.loaded.values().find(isSame)?.module;
+    let module: GuestModule | undefined = this.standing.loaded.values().find(isSame)?.module;
     if (!module) {
       const bytes = await this.services.modules.read(version.sha256);
       module =
@@ -172,7 +175,7 @@ export class Deployments implements Offers {
     const outages = new Map<string, Outage>();
     const notes = new Map<string, string[]>();
     for (const [key, deployment] of catalog.deployments) {
-      const { served, obstacle } = await this.choose(deployment, this.loaded.get(key), sealedOut);
+      const { served, obstacle } = await this.choose(deployment, this.standing.loaded.get(key), sealedOut);
       if (served) loaded.set(key, served);
       else if (!this.isArriving(key, deployment))
         outages.set(key, { deployment, version: currentVersion(deployment), cause: obstacle as string });
@@ -186,28 +189,30 @@ export class Deployments implements Offers {
     const { plan, conflicts } = compose(this.base, deployed, [...this.secrets.values()]);
     this.services.apply(plan);
     for (const [key, lost] of conflicts) notes.get(key)?.push(...lost);
-    this.logChanges(catalog, loaded, notes);
-    this.logOutages(outages);
-    [this.catalog, this.loaded, this.outages, this.notes] = [catalog, loaded, outages, notes];
+    const standing = { catalog, loaded, outages, notes };
+    logChanges(this.services.log, this.standing, standing, this.hasStarted);
+    [this.catalog, this.standing] = [catalog, standing];
     await this.fetchMissing();
     await this.prune();
   }
 
   private isArriving(key: string, { versions }: Deployment): boolean {
     const isNew = versions.every(({ deployed }) => Date.now() - deployed < ARRIVAL_MS);
-    return isNew && this.hasStarted && !this.outages.has(key);
+    return isNew && this.hasStarted && !this.standing.outages.has(key);
   }
 
-  /** Returns `site/name` of each secret whose key is not here. Such a one keeps the value that it had. */
+  /** Returns `site/name` of each needed secret whose key is not here. Such a one keeps the value that it had. */
   private openSecrets({ secrets }: Catalog): Set<string> {
+    const { sites } = this.base.config;
     const sealedOut = new Set<string>();
     const opened = new Map<string, OpenSecret>();
     for (const [key, secret] of [...secrets].sort(([, a], [, b]) => b.changed - a.changed)) {
       const fresh = this.services.keyring.unseal(secret);
       const value = fresh ?? this.secrets.get(key)?.value;
       if (value) opened.set(key, { domain: secret.domain, name: secret.name, value });
-      if (!fresh)
-        sealedOut.add(`${siteNameOf(this.base.config.sites, secret.domain)}/${parseVersionName(secret.name).name}`);
+      const { name } = parseVersionName(secret.name);
+      if (!fresh && !Object.hasOwn(configuredSite(sites, secret.domain)?.secrets ?? {}, name))
+        sealedOut.add(`${siteNameOf(sites, secret.domain)}/${name}`);
     }
     this.secrets = opened;
     return sealedOut;
@@ -240,36 +245,6 @@ export class Deployments implements Offers {
       if (typeof earlier !== "string") return { served: earlier, obstacle: result };
     }
     return { served: undefined, obstacle: result };
-  }
-
-  private logChanges(catalog: Catalog, loaded: Map<string, Loaded>, notes: Map<string, string[]>): void {
-    const { log } = this.services;
-    for (const [key, { domain, name: flare }] of catalog.deployments) {
-      const version = loaded.get(key)?.version;
-      if (version && version.deployed !== this.servedVersion(key)?.deployed) {
-        log.info("switched to a deployed version", { domain, flare, version: version.number });
-      }
-      for (const note of notes.get(key) ?? []) {
-        const isUsual = note.startsWith("waiting") && this.hasStarted;
-        if (!this.notesOn(key).includes(note)) log.write(isUsual ? "debug" : "warn", note, { domain, flare });
-      }
-    }
-    for (const [key, { domain, name: flare }] of this.catalog.deployments) {
-      if (!catalog.deployments.has(key)) log.info("a flare was undeployed", { domain, flare });
-    }
-  }
-
-  private logOutages(outages: Map<string, Outage>): void {
-    for (const [
-      key,
-      {
-        deployment: { domain, name: flare },
-        cause,
-      },
-    ] of outages) {
-      if (!this.outages.has(key))
-        this.services.log.warn("a deployed flare is not loaded, so its routes get 503", { domain, flare, cause });
-    }
   }
 
   /** Current versions first, then the earlier ones, so that any node can roll back. */

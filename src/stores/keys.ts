@@ -61,3 +61,5 @@ export function expiryKey(dueMs: number, record: string): string {
 export function recordOfExpiry(expiry: string): string {
   return expiry.slice(expiryKey(0, "").length);
 }
+
+export const CATALOG_PREFIX: string = recordKey("plasma", CATALOG_SITE, "");

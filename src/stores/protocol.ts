@@ -33,6 +33,7 @@ export interface ReplicaWriter {
   subscribe(listener: (deltas: PlasmaEntry[]) => Promise<void> | void): void;
   absorb(entries: PlasmaEntry[]): void;
   forgetBefore(timeMs: number, from: string | undefined): string | undefined;
+  yieldCatalog(): void;
 }
 
 /** The name of the error of a failed commit, since no class crosses between threads. */

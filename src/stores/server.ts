@@ -6,7 +6,7 @@ import { StoreBrowser } from "./browser.ts";
 import { type Claim, type ClaimResult, Claims } from "./claims.ts";
 import { HybridClock } from "./clock.ts";
 import { openDatabase } from "./database.ts";
-import { CATALOG_SITE, NODE_SITE, recordKey } from "./keys.ts";
+import { CATALOG_PREFIX, NODE_SITE } from "./keys.ts";
 import { ChangeSet, type NamedChange } from "./named/changes.ts";
 import { namedSite } from "./named/layout.ts";
 import { NamedStore } from "./named/reader.ts";
@@ -20,7 +20,6 @@ import {
 import { Snowflakes } from "./snowflake.ts";
 import { EXPIRY_BATCH, StoreWriter } from "./writer.ts";
 
-const CATALOG_PREFIX = recordKey("plasma", CATALOG_SITE, "");
 const EXPIRY_INTERVAL_MS = 1000;
 /** Deltas that the cluster Worker has not taken yet. Further ones reach other nodes by repair. */
 const MAX_UNREAD_DELTA_BYTES = 16 * 1024 * 1024;
@@ -74,6 +73,7 @@ export class StoreServer extends StoreBrowser {
         if (next === undefined) this.onCatalogChange();
         return next;
       },
+      yieldCatalog: () => this.writer.yieldCatalog(),
     };
     expose(replica, port);
   }

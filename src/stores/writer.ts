@@ -3,6 +3,7 @@ import { type HybridClock, TICKS_PER_MS } from "./clock.ts";
 import { type Database, readNumber, writeNumber } from "./database.ts";
 import { TreeUpdate } from "./hash-tree.ts";
 import {
+  CATALOG_PREFIX,
   COLLECTED_KEY,
   entrySize,
   expiryKey,
@@ -32,6 +33,8 @@ import { decodeSpark, encodeSpark } from "./spark-record.ts";
 
 /** Records removed or trimmed in one transaction, which keeps guests' commits from waiting long. */
 export const EXPIRY_BATCH = 1000;
+/** As a reading of the hybrid clock, this is in 1971. */
+const BACKDATED_FROM = 2 ** 45;
 
 /** A record's share of its site's quota, and when it is due for removal (0: never). */
 interface Footprint {
@@ -130,6 +133,22 @@ export class StoreWriter {
       }
     });
     return keys[EXPIRY_BATCH];
+  }
+
+  /**
+   * Makes the catalog lose to that of a fleet that this node joins: its deletes are dropped, and its records backdated
+   * to before any real time, the further the later the join.
+   */
+  yieldCatalog(): void {
+    const keys = [...this.database.getKeys(under(CATALOG_PREFIX))];
+    const time = BACKDATED_FROM - this.clock.wallMs();
+    this.transact(() => {
+      for (const key of keys) {
+        this.updatePlasma(parseRecordKey(key), ({ register }) =>
+          register?.value ? { register: { ...register, time }, shares: [] } : EMPTY_RECORD,
+        );
+      }
+    });
   }
 
   private transact(change: () => void): void {

@@ -180,7 +180,7 @@ async function intrude(key, target) {
   };
   const voucher = { by: peer, signature: await transport.sign(`edged admits ${transport.id} to ${fleetId}`) };
   const answers = await Promise.allSettled([
-    channel.ask("hello", { fleet: fleetId, member, voucher, seen: null, collected: 0 }),
+    channel.ask("hello", { fleet: fleetId, member, voucher, lineage: [voucher], seen: null, collected: 0 }),
     channel.ask("records", { prefixes: [""], have: new Uint8Array(0), after: "" }),
     channel.ask("pull", { route: [], site: "*", keys: ["k"] }),
     channel.ask("members", { known: [] }),
@@ -203,7 +203,7 @@ test("an evicted node, and one never admitted, can neither read nor write", asyn
   const { key } = JSON.parse(fleetFile(c));
   await c.daemon.stop();
   const refused = (code) => ({ refusals: [code, ...Array(4).fill("unsupported")], overheard: 0, forged: null });
-  expect(await intrude(undefined, a)).toEqual(refused("stranger"));
+  expect(await intrude(undefined, a)).toEqual(refused("unvouched"));
 
   expect(await a.edged("evict", "nobody")).toEqual(failure("no member nobody"));
   expect(await a.edged("evict", "a")).toEqual(failure('use "edged leave"'));

@@ -202,6 +202,48 @@ describe("in a fleet", () => {
     for (const { daemon } of [b, c, down, late]) expect((await get(daemon)).text).toBe("big");
   });
 
+  test("what a node did before it joined adds to the fleet's flares and secrets, and undoes none", async () => {
+    const a = await fleet.started("a");
+    const [early, late] = await Promise.all([fleet.started("early"), fleet.started("late")]);
+    const deploy = (node, name) =>
+      node.daemon.deploy(sayer(node.name), { domain: "shop.test", name, routes: [`/${name}`] });
+    for (const name of ["app", "app", "gone"]) await deploy(a, name);
+    await edgedOn(a).feed("x", "secret", "set", "key", ...SHOP);
+    for (const node of [early, late]) for (const name of ["app", "gone", "own"]) await deploy(node, name);
+    await early.edged("undeploy", "gone");
+    await edgedOn(early).feed("y", "secret", "set", "key", ...SHOP);
+    await early.edged("secret", "delete", "key", ...SHOP);
+
+    const texts = (node) =>
+      Promise.all(["/app", "/gone", "/own"].map(async (path) => (await get(node.daemon, path)).text));
+    for (const node of [early, late]) {
+      await node.join(a);
+      await until(async () => `${await texts(node)};${await texts(a)}` === "a,a,early;a,a,early");
+    }
+    expect((await late.edged("secret", "list", ...SHOP)).stdout).toMatch(/^key /m);
+    expect((await late.edged("rollback", "app")).code).toBe(0);
+  });
+
+  test("a deploy that a later one replaces says so at once", async () => {
+    const [a, b] = await fleet.form("a", "b");
+    writeFiles(b.folder, { "data/modules": "a file, so that no module can be stored" });
+    const first = edgedOn(a).deploy(sayer("first"), ...SHOP);
+    await serves(a, "first");
+    await a.daemon.deploy(sayer("second"), { domain: "shop.test", name: "app" });
+    expect(await first).toEqual(failure(1, "a later change to the flare has replaced this one"));
+  });
+
+  test("a name that two members deployed apart, through two domains of a site, is undeployed whole", async () => {
+    const sites = [{ domains: ["shop.test", "www.shop.test"] }];
+    const [a, b] = await Promise.all([fleet.started("a", { sites }), fleet.started("b", { sites })]);
+    await a.daemon.deploy(sayer("a"), { domain: "shop.test", name: "app" });
+    await b.daemon.deploy(sayer("b"), { domain: "www.shop.test", name: "app" });
+    await b.join(a);
+    await serves(a, "b");
+    await a.edged("undeploy", "app", "--domain", "www.shop.test");
+    expect((await get(a.daemon)).error).toBe("no-route");
+  });
+
   test("a member that cannot load a version keeps the old one, and is named", async () => {
     const [a, b] = await fleet.form("a", "b");
     await edgedOn(a).deploy(sayer("old"), ...SHOP);

@@ -1,14 +1,16 @@
 import { expect, test } from "bun:test";
 import { execFileSync } from "node:child_process";
-import { readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { cpSync, readdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { Agent } from "node:http";
 import { join } from "node:path";
-import { mirror, serveHttp } from "../support/http.ts";
-import { TARGET, workbench } from "../support/node.ts";
+import { fleetBench } from "../support/fleet.ts";
+import { freePort, mirror, serveHttp } from "../support/http.ts";
+import { nodeYaml, TARGET, workbench, writeFiles } from "../support/node.ts";
 import { PROBE, probe, probeAt } from "../support/probe.ts";
 import { until } from "../support/wait.ts";
 
 const bench = workbench();
+const fleet = fleetBench(bench);
 const origin = await serveHttp(mirror);
 const failure = (words) => ({ code: 1, stdout: "", stderr: expect.stringContaining(words) });
 const inData = (node, name) => join(node.folder, "data", name);
@@ -43,6 +45,30 @@ test.each([
   expect((await node.request("/public")).status).toBe(200);
   await mend(node);
   expect(await probeAt(node, "/private/a").one("secret_get", "key")).toBe("value");
+});
+
+test("a secret in node.yaml stands in for a deployed one whose key is lost", async () => {
+  const first = await guardedNode();
+  await first.stop();
+  remove(first, "keyring.json");
+  writeFiles(first.folder, {
+    "node.yaml": nodeYaml({ sites: [{ domains: ["*"], secrets: { key: { value: "file" } } }] }),
+  });
+  expect(await probeAt(await bench.restart(first), "/private/a").one("secret_get", "key")).toBe("file");
+});
+
+test("commands on a copy of a data directory do not reach the original's node", async () => {
+  const node = await bench.start({});
+  const copy = bench.folder({ "node.yaml": nodeYaml({ admin: { listen: `127.0.0.1:${await freePort()}` } }) });
+  cpSync(inData(node, ""), join(copy, "data"), { recursive: true });
+  expect(await bench.command(copy, ["status"])).toEqual(failure("is the node running?"));
+});
+
+test("a member without its cluster section says that it is one", async () => {
+  const [a] = await fleet.form("a", "b");
+  await a.daemon.stop();
+  delete a.config.cluster;
+  expect((await (await a.start()).daemon.logged("has no cluster section")).level).toBe("warn");
 });
 
 test.each([

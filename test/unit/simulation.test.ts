@@ -111,6 +111,16 @@ describe("membership", () => {
     });
   });
 
+  test("a live member that cannot be dialled is warned of once", async () => {
+    await using simulation = await Simulation.ofSize(3);
+    const [a, b] = simulation.nodes;
+    a.kill(true);
+    simulation.network.isBlocked = (from, to) => from === a.address && to === b.address;
+    await a.start();
+    await simulation.world.run(120_000);
+    expect(a.logs.filter(({ message }) => message.includes("check its cluster.advertise"))).toHaveLength(1);
+  });
+
   test("a node that moved finds the fleet through a member that it has never heard of", async () => {
     await using simulation = await Simulation.ofSize(2);
     const [founder, sleeper] = simulation.nodes;
@@ -122,6 +132,23 @@ describe("membership", () => {
     await Promise.all([newcomer.start(), sleeper.start()]);
     await simulation.world.until(() => simulation.allAlive(), 30_000);
     expect(sleeper.stateOf(newcomer)).toBe("alive");
+  });
+
+  test("a node that slept finds the fleet when all that it knew are gone, and their invitees too", async () => {
+    await using simulation = await Simulation.ofSize(2);
+    const [founder, sleeper] = simulation.nodes;
+    sleeper.kill(true);
+    let heir = founder;
+    for (let generation = 0; generation < 3; generation++) {
+      const next = simulation.add();
+      await next.join(heir);
+      await next.start();
+      heir.kill(true);
+      heir = next;
+    }
+    await sleeper.start();
+    await simulation.world.until(() => sleeper.stateOf(heir) === "alive", 30_000);
+    expect(heir.stateOf(sleeper)).toBe("alive");
   });
 
   test("a copy of a running node's directory stays out", async () => {

@@ -56,6 +56,9 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
         const found = editor.deployment(name, domain && canonicalDomain(domain));
         return { key: found.key, record: null, removed: found.record };
       });
+      // Members that were apart may each have deployed the name, through different domains of one site.
+      for (const twin of deployments.editor.namesakesOf(removed))
+        await deployments.edit(() => ({ key: twin, record: null }));
       return { name, domain: removed.domain, version: null, key, revision: "", notes: [] };
     },
 
@@ -75,6 +78,7 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
         state,
         notes: [...notes, ...split(site)],
         serving: report.revision === revision,
+        replaced: (deployments.catalog.deployments.get(key)?.revision ?? "") !== revision,
       }));
     },
   };
@@ -115,12 +119,14 @@ export function secretHandlers({ deployments }: AdminServices): Handlers<"secret
 
     async deleteSecret({ name, effective_at, ...input }) {
       const domain = canonicalDomain(input.domain);
+      // One for each record, of which a version has several if members that were apart set it through different domains.
       const versions = deployedTo(domain)
         .map((secret) => secret.name)
         .filter((text) => parseVersionName(text).name === name);
-      const chosen =
-        effective_at === undefined && versions.length > 0 ? versions : [versionName(name, Number(effective_at))];
-      for (const version of chosen) await deployments.edit((editor) => editor.deleteSecret({ domain, name: version }));
+      const named = versionName(name, Number(effective_at));
+      const chosen = versions.filter((text) => effective_at === undefined || text === named);
+      for (const version of chosen.length > 0 ? chosen : [named])
+        await deployments.edit((editor) => editor.deleteSecret({ domain, name: version }));
       return {};
     },
   };
