@@ -260,7 +260,7 @@ export const API = {
       id: v.string(),
       files: v.array(v.object({ name: v.string(), bytes: v.number() })),
       /** What a node restored from it would lack. */
-      gaps: v.optional(v.array(v.string())),
+      gaps: lines,
     }),
   },
   snapshotFile: {

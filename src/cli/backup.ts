@@ -20,7 +20,7 @@ export async function backup(target: string, options: NodeOptions): Promise<void
   if ((await inTarget(readdir(target))).length > 0)
     throw new OperatorError(`${target} is not empty; name a new folder`);
 
-  const { id, files, gaps = [] } = await node.call("snapshot", {});
+  const { id, files, gaps } = await node.call("snapshot", {});
   try {
     await inTarget(
       download(

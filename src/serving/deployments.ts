@@ -65,14 +65,6 @@ export class Deployments implements Offers {
     this.services.stores.onCatalogChange = () => this.catchUp();
     await this.serial.run(() => this.reconcile());
     this.hasStarted = true;
-    const sealedOut = [...this.openSecrets(this.catalog)];
-    if (sealedOut.length > 0) {
-      const cause = this.services.keyring.locked ? "node.secret_key does not open" : "their keys are not in";
-      this.services.log.error(
-        `deployed secrets are unreadable, as ${cause} keyring.json; unless other members have the keys, set them again`,
-        { secrets: sealedOut.slice(0, MAX_NAMED_SECRETS).join(" ") },
-      );
-    }
     this.pruner = setInterval(() => void this.serial.run(() => this.prune()).catch(() => undefined), UNUSED_MODULE_MS);
   }
 
@@ -171,6 +163,7 @@ export class Deployments implements Offers {
     if (this.stopped) return;
     const catalog = await readCatalog(this.services.stores);
     const sealedOut = this.openSecrets(catalog);
+    if (!this.hasStarted && sealedOut.size > 0) this.logUnreadable(sealedOut);
     const loaded = new Map<string, Loaded>();
     const outages = new Map<string, Outage>();
     const notes = new Map<string, string[]>();
@@ -216,6 +209,14 @@ export class Deployments implements Offers {
     }
     this.secrets = opened;
     return sealedOut;
+  }
+
+  private logUnreadable(secrets: ReadonlySet<string>): void {
+    const cause = this.services.keyring.locked ? "node.secret_key does not open" : "their keys are not in";
+    this.services.log.error(
+      `deployed secrets are unreadable, as ${cause} keyring.json; unless other members have the keys, set them again`,
+      { secrets: [...secrets].slice(0, MAX_NAMED_SECRETS).join(" ") },
+    );
   }
 
   private async choose(

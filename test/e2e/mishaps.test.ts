@@ -41,7 +41,7 @@ test.each([
   const node = await bench.restart(first);
   expect((await node.logged("its routes get 503")).cause).toContain(remedy);
   const refused = await node.request("/private/a");
-  expect([refused.status, refused.headers["x-edged-error"]]).toEqual([503, "guest-unavailable"]);
+  expect([refused.status, refused.error]).toEqual([503, "guest-unavailable"]);
   expect((await node.request("/public")).status).toBe(200);
   await mend(node);
   expect(await probeAt(node, "/private/a").one("secret_get", "key")).toBe("value");

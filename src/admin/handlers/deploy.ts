@@ -67,6 +67,7 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
         { member: about.name, state: "alive", ...(await deployments.serving(key)) },
       ];
       const own = (await deployments.serving(key)).site;
+      const replaced = (deployments.catalog.deployments.get(key)?.revision ?? "") !== revision;
       const split = (site: string): string[] =>
         site && own && site !== own
           ? [
@@ -78,7 +79,7 @@ export function deployHandlers(services: AdminServices): Handlers<DeployOperatio
         state,
         notes: [...notes, ...split(site)],
         serving: report.revision === revision,
-        replaced: (deployments.catalog.deployments.get(key)?.revision ?? "") !== revision,
+        replaced,
       }));
     },
   };
