@@ -1,6 +1,6 @@
 import { type JSX, render } from "preact";
 import { useEffect, useState } from "preact/hooks";
-import type { NodeStatus } from "../src/admin/api.ts";
+import type { NodeStatus } from "../src/node/admin/api.ts";
 import { session, signInWithCode, useAction, usePoll } from "./client.ts";
 import { fromNow } from "./format.ts";
 import { Logo, Notice } from "./parts.tsx";

@@ -1,6 +1,6 @@
 import { useCallback, useEffect, useState } from "preact/hooks";
-import { type Input, type JsonOperation, type Operation, type Output, requestFor } from "../src/admin/api.ts";
-import { messageOf } from "../src/errors.ts";
+import { messageOf } from "../src/base/errors.ts";
+import { type Input, type JsonOperation, type Operation, type Output, requestFor } from "../src/node/admin/api.ts";
 
 const TOKEN_KEY = "edged.token";
 

@@ -1,8 +1,8 @@
 /** Describes the admin API from the table that defines it. */
 import { toJsonSchema } from "@valibot/to-json-schema";
 import type * as v from "valibot";
-import { API, type Endpoint, type Operation, routeOf } from "../src/admin/api.ts";
-import { VERSION } from "../src/version.ts";
+import { VERSION } from "../src/base/version.ts";
+import { API, type Endpoint, type Operation, routeOf } from "../src/node/admin/api.ts";
 
 function schemaOf(schema: v.GenericSchema): ReturnType<typeof toJsonSchema> {
   const { $schema: _dialect, ...converted } = toJsonSchema(schema, { target: "draft-2020-12", typeMode: "input" });

@@ -2,7 +2,7 @@
 import { spawn } from "node:child_process";
 import { resolve } from "node:path";
 import { createInterface } from "node:readline";
-import { formatText, parseJsonLine } from "../src/telemetry/format.ts";
+import { formatText, parseJsonLine } from "../src/base/telemetry/format.ts";
 import { buildExamples } from "./examples.ts";
 
 function tour(base: string): string {

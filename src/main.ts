@@ -1,6 +1,6 @@
 import process from "node:process";
-import { tuneEngine } from "./platform/engine.ts";
-import { keepSpare } from "./platform/workers.ts";
+import { tuneEngine } from "./base/platform/engine.ts";
+import { keepSpare } from "./base/platform/workers.ts";
 
 const commandLine = process.argv.slice(2);
 // Before anything else is loaded, since it starts the program over.

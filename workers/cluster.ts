@@ -1,4 +1,4 @@
 import { expose } from "comlink";
-import { ClusterHost } from "../src/cluster/host.ts";
+import { ClusterHost } from "../src/fleet/cluster/host.ts";
 
 expose(ClusterHost);

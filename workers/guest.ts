@@ -1,5 +1,5 @@
-import { GuestHost } from "../src/guest/host.ts";
-import { type Command, largeBodiesOf, type Setup } from "../src/guest/protocol.ts";
+import { GuestHost } from "../src/guests/flares/host.ts";
+import { type Command, largeBodiesOf, type Setup } from "../src/guests/flares/protocol.ts";
 
 self.onmessage = ({ data: setup }: MessageEvent<Setup>) => {
   const host = new GuestHost(setup, (report) => self.postMessage(report, largeBodiesOf(report)));
@@ -8,7 +8,7 @@ self.onmessage = ({ data: setup }: MessageEvent<Setup>) => {
 
 // What nearly every flare needs is loaded while this Worker is a spare.
 void Promise.all([
-  import("../src/abi/flaron/program.ts"),
-  import("../src/abi/flaron/http.ts"),
-  import("../src/abi/common/assemblyscript.ts"),
+  import("../src/guests/abi/flaron/program.ts"),
+  import("../src/guests/abi/flaron/http.ts"),
+  import("../src/guests/abi/common/assemblyscript.ts"),
 ]);

@@ -1,4 +1,4 @@
 import { expose } from "comlink";
-import { MaskingEngine } from "../src/policies/masking/engine.ts";
+import { MaskingEngine } from "../src/gateway/policies/masking/engine.ts";
 
 expose(MaskingEngine);

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
-import type { NodeStatus } from "../../src/admin/api.ts";
-import type { Change, FlareStatus } from "../../src/admin/reports.ts";
+import type { NodeStatus } from "../../src/node/admin/api.ts";
+import type { Change, FlareStatus } from "../../src/node/admin/reports.ts";
 import { call } from "../client.ts";
 import { Field, FormDialog, textOf } from "../parts.tsx";
 

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { NodeStatus } from "../../src/admin/api.ts";
-import type { Change, FlareStatus } from "../../src/admin/reports.ts";
+import type { NodeStatus } from "../../src/node/admin/api.ts";
+import type { Change, FlareStatus } from "../../src/node/admin/reports.ts";
 import { call, usePoll } from "../client.ts";
 import { bytes, count, fromNow } from "../format.ts";
 import { Badge, FormDialog, Notice, Page, Table } from "../parts.tsx";

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useEffect, useState } from "preact/hooks";
-import { parseJsonLine, printable } from "../../src/telemetry/format.ts";
-import { isLogged, LOG_LEVELS, type LogLevel, type LogRecord } from "../../src/telemetry/log.ts";
+import { parseJsonLine, printable } from "../../src/base/telemetry/format.ts";
+import { isLogged, LOG_LEVELS, type LogLevel, type LogRecord } from "../../src/base/telemetry/log.ts";
 import { open } from "../client.ts";
 import { clock } from "../format.ts";
 import { Badge, Page } from "../parts.tsx";

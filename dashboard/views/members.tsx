@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { NodeStatus } from "../../src/admin/api.ts";
+import type { NodeStatus } from "../../src/node/admin/api.ts";
 import { call, useAction } from "../client.ts";
 import { Badge, Notice, Page, Table } from "../parts.tsx";
 

@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import type { NodeStatus, Output } from "../../src/admin/api.ts";
+import type { NodeStatus, Output } from "../../src/node/admin/api.ts";
 import { Chart } from "../chart.tsx";
 import { usePoll } from "../client.ts";
 import { count, duration } from "../format.ts";

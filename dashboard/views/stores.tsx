@@ -1,8 +1,8 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { NodeStatus } from "../../src/admin/api.ts";
-import type { Entry } from "../../src/admin/reports.ts";
-import { printable } from "../../src/telemetry/format.ts";
+import { printable } from "../../src/base/telemetry/format.ts";
+import type { NodeStatus } from "../../src/node/admin/api.ts";
+import type { Entry } from "../../src/node/admin/reports.ts";
 import { call, useAction, usePoll } from "../client.ts";
 import { bytes, fromNow } from "../format.ts";
 import { Badge, Field, FormDialog, Notice, Page, Table, textOf } from "../parts.tsx";

@@ -1,9 +1,9 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { NodeStatus, Output } from "../../src/admin/api.ts";
-import { exampleHost } from "../../src/http/host.ts";
-import { changesBetween, type Message, type Stop } from "../../src/http/journey.ts";
-import { printable } from "../../src/telemetry/format.ts";
+import { exampleHost } from "../../src/base/http/host.ts";
+import { changesBetween, type Message, type Stop } from "../../src/base/http/journey.ts";
+import { printable } from "../../src/base/telemetry/format.ts";
+import type { NodeStatus, Output } from "../../src/node/admin/api.ts";
 import { call, useAction } from "../client.ts";
 import { Badge, Field, Notice, Page, type Tone, textOf } from "../parts.tsx";
 

@@ -2,7 +2,7 @@
 import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import type { NodeStatus } from "../../src/admin/api.ts";
+import type { NodeStatus } from "../../src/node/admin/api.ts";
 import { HybridClock } from "../../src/stores/clock.ts";
 import { type Database, openDatabase } from "../../src/stores/database.ts";
 import { readNode } from "../../src/stores/hash-tree.ts";

@@ -1,5 +1,5 @@
 /** A network that loses, repeats, reorders and blocks messages, and floods gossip as gossipsub's mesh does. */
-import type { Pipe, Transport } from "../../src/cluster/environment.ts";
+import type { Pipe, Transport } from "../../src/fleet/cluster/environment.ts";
 import type { World } from "./world.ts";
 
 const DIAL_TIMEOUT_MS = 5000;

@@ -1,6 +1,6 @@
 /** Virtual time and a seeded source of chance. */
 import { setImmediate as nextTurn } from "node:timers/promises";
-import type { Cancel } from "../../src/cluster/environment.ts";
+import type { Cancel } from "../../src/fleet/cluster/environment.ts";
 
 interface Event {
   task: (() => void) | undefined;

@@ -2,11 +2,11 @@ import { Buffer } from "node:buffer";
 import type { IncomingMessage } from "node:http";
 import { join } from "node:path";
 import process from "node:process";
-import { localUrl, readAdminFile, readAdminUrl, TOKEN_FILE, URL_FILE } from "../admin/access.ts";
-import { type Input, type JsonOperation, type Operation, type Output, requestFor } from "../admin/api.ts";
+import { codeOf, messageOf, OperatorError, systemReason, UsageError } from "../base/errors.ts";
+import { HttpClient } from "../base/http/client.ts";
 import { findConfig, locateNode } from "../config/load.ts";
-import { codeOf, messageOf, OperatorError, systemReason, UsageError } from "../errors.ts";
-import { HttpClient } from "../http/client.ts";
+import { localUrl, readAdminFile, readAdminUrl, TOKEN_FILE, URL_FILE } from "../node/admin/access.ts";
+import { type Input, type JsonOperation, type Operation, type Output, requestFor } from "../node/admin/api.ts";
 
 const SILENCE_MS = 60_000;
 /** A module may be pulled and then transpiled, for up to 120 s each. */

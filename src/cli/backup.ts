@@ -2,7 +2,7 @@ import { createWriteStream } from "node:fs";
 import { mkdir, readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { OperatorError, systemReason } from "../errors.ts";
+import { OperatorError, systemReason } from "../base/errors.ts";
 import { UNFINISHED_BACKUP, writeAtomically } from "../stores/data-directory.ts";
 import { AdminClient, type NodeOptions } from "./admin-client.ts";
 import { tell } from "./terminal.ts";

@@ -1,8 +1,8 @@
+import { printable } from "../base/telemetry/format.ts";
+import { Logger } from "../base/telemetry/log.ts";
 import { findConfig, loadConfig } from "../config/load.ts";
-import { FilterRunners } from "../filters/runners.ts";
-import { makePlan, startFilters } from "../serving/plan.ts";
-import { printable } from "../telemetry/format.ts";
-import { Logger } from "../telemetry/log.ts";
+import { FilterRunners } from "../guests/filters/runners.ts";
+import { makePlan, startFilters } from "../node/serving/plan.ts";
 import { printJson, tell } from "./terminal.ts";
 
 function counted(count: number, noun: string): string {

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Output } from "../admin/api.ts";
-import type { Change, FlareStatus } from "../admin/reports.ts";
-import { sha256Hex } from "../bytes.ts";
+import { sha256Hex } from "../base/bytes.ts";
+import { OperatorError, UsageError } from "../base/errors.ts";
+import { printable } from "../base/telemetry/format.ts";
 import { readBoundedFile } from "../config/files.ts";
-import { OperatorError, UsageError } from "../errors.ts";
-import { MAX_MODULE_BYTES } from "../guest/module.ts";
-import { printable } from "../telemetry/format.ts";
+import { MAX_MODULE_BYTES } from "../guests/modules/module.ts";
+import type { Output } from "../node/admin/api.ts";
+import type { Change, FlareStatus } from "../node/admin/reports.ts";
 import { AdminClient, type ReportOptions } from "./admin-client.ts";
 import { parseDuration } from "./duration.ts";
 import { flareSettings } from "./flare-flags.ts";

@@ -1,6 +1,6 @@
 import { Option } from "commander";
 import schema from "../../config/node.schema.json" with { type: "json" };
-import { UsageError } from "../errors.ts";
+import { UsageError } from "../base/errors.ts";
 
 interface Property {
   type?: string;

@@ -1,9 +1,9 @@
-import { MAX_INVITATION_MS } from "../admin/api.ts";
-import { readFleetState, writeFleetState } from "../cluster/fleet-file.ts";
-import { advertisedAddress, clusterSettings } from "../cluster/settings.ts";
-import { decodeToken } from "../cluster/token.ts";
+import { UsageError } from "../base/errors.ts";
 import { type Config, findConfig, loadConfig } from "../config/load.ts";
-import { UsageError } from "../errors.ts";
+import { readFleetState, writeFleetState } from "../fleet/cluster/fleet-file.ts";
+import { advertisedAddress, clusterSettings } from "../fleet/cluster/settings.ts";
+import { decodeToken } from "../fleet/cluster/token.ts";
+import { MAX_INVITATION_MS } from "../node/admin/api.ts";
 import { claimDataDirectory, DirectoryLockedError } from "../stores/data-directory.ts";
 import { AdminClient, type NodeOptions, type ReportOptions } from "./admin-client.ts";
 import { parseDuration } from "./duration.ts";
@@ -35,7 +35,7 @@ async function joinWhileStopped(invitation: string, config: Config): Promise<boo
   });
   if (!unlock) return false;
   try {
-    const { applyToFleet } = await import("../cluster/apply.ts");
+    const { applyToFleet } = await import("../fleet/cluster/apply.ts");
     const current = await readFleetState(settings.directory);
     const node = { name: settings.name, address: advertisedAddress(settings), current };
     await writeFleetState(settings.directory, await applyToFleet(decodeToken(invitation), node));

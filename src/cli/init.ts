@@ -2,7 +2,7 @@ import { writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import schema from "../../config/node.schema.json" with { type: "json" };
 import template from "../../config/node.yaml" with { type: "text" };
-import { codeOf, OperatorError, systemReason } from "../errors.ts";
+import { codeOf, OperatorError, systemReason } from "../base/errors.ts";
 import { tell } from "./terminal.ts";
 
 export async function init({ config }: { config: string }): Promise<void> {

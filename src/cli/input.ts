@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import process from "node:process";
-import { UsageError } from "../errors.ts";
+import { UsageError } from "../base/errors.ts";
 import { tell } from "./terminal.ts";
 
 const [INTERRUPT, END_OF_INPUT, BACKSPACE] = ["\x03", "\x04", "\x7f"];

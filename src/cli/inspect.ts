@@ -1,8 +1,8 @@
-import type { Need } from "../abi/abi.ts";
-import { proxyWasm, VERSION_PREFIX } from "../abi/proxy-wasm/abi.ts";
-import { detectDialect } from "../abi/proxy-wasm/dialect.ts";
 import { MAX_MEMORY_MB } from "../config/guest-schema.ts";
-import { type GuestModule, loadModule } from "../guest/module.ts";
+import type { Need } from "../guests/abi/abi.ts";
+import { proxyWasm, VERSION_PREFIX } from "../guests/abi/proxy-wasm/abi.ts";
+import { detectDialect } from "../guests/abi/proxy-wasm/dialect.ts";
+import { type GuestModule, loadModule } from "../guests/modules/module.ts";
 import { flareNameOf } from "./flare-name.ts";
 import { print, printJson } from "./terminal.ts";
 

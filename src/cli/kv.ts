@@ -1,11 +1,11 @@
 import { Buffer } from "node:buffer";
+import { UsageError } from "../base/errors.ts";
+import { printable } from "../base/telemetry/format.ts";
 import { readTextFile } from "../config/files.ts";
 import { Problems } from "../config/problems.ts";
 import { MAX_VALUE_BYTES } from "../config/schema.ts";
 import { inBatches, type StoreContent, storeContent } from "../config/store-content.ts";
 import { parseYaml } from "../config/yaml.ts";
-import { UsageError } from "../errors.ts";
-import { printable } from "../telemetry/format.ts";
 import { AdminClient, type ReportOptions } from "./admin-client.ts";
 import { readStandardInput } from "./input.ts";
 import { formatTable, print, printJson, printValue, tell } from "./terminal.ts";

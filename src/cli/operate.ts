@@ -1,9 +1,9 @@
 import { spawn } from "node:child_process";
 import process from "node:process";
 import { createInterface } from "node:readline";
-import { OperatorError } from "../errors.ts";
-import { formatText, parseJsonLine, printable } from "../telemetry/format.ts";
-import type { LogLevel } from "../telemetry/log.ts";
+import { OperatorError } from "../base/errors.ts";
+import { formatText, parseJsonLine, printable } from "../base/telemetry/format.ts";
+import type { LogLevel } from "../base/telemetry/log.ts";
 import { AdminClient, type NodeOptions, type ReportOptions } from "./admin-client.ts";
 import { print, tell } from "./terminal.ts";
 

@@ -1,8 +1,8 @@
 import { Command, CommanderError, Option } from "commander";
-import { OperatorError } from "../errors.ts";
-import { printable } from "../telemetry/format.ts";
-import { LOG_LEVELS } from "../telemetry/log.ts";
-import { VERSION } from "../version.ts";
+import { OperatorError } from "../base/errors.ts";
+import { printable } from "../base/telemetry/format.ts";
+import { LOG_LEVELS } from "../base/telemetry/log.ts";
+import { VERSION } from "../base/version.ts";
 import { flareOptions } from "./flare-flags.ts";
 import { tell } from "./terminal.ts";
 

@@ -3,12 +3,12 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
+import { UsageError } from "../base/errors.ts";
+import { LogOutput } from "../base/telemetry/log-output.ts";
 import { type Config, findConfig, loadConfig, userComponentCache, validateConfig } from "../config/load.ts";
 import { Problems } from "../config/problems.ts";
-import { UsageError } from "../errors.ts";
 import { EdgeNode } from "../node/node.ts";
-import { makePlan } from "../serving/plan.ts";
-import { LogOutput } from "../telemetry/log-output.ts";
+import { makePlan } from "../node/serving/plan.ts";
 import { flareNameOf } from "./flare-name.ts";
 
 const WATCH_INTERVAL_MS = 200;

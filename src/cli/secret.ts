@@ -1,7 +1,7 @@
 import process from "node:process";
+import { UsageError } from "../base/errors.ts";
 import { MAX_SECONDS } from "../config/schema.ts";
 import { MAX_SECRET_BYTES, secretFromFile } from "../config/secrets.ts";
-import { UsageError } from "../errors.ts";
 import { AdminClient, type ReportOptions } from "./admin-client.ts";
 import { promptHidden, readStandardInput } from "./input.ts";
 import { formatTable, print, printJson, tell } from "./terminal.ts";

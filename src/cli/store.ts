@@ -1,8 +1,8 @@
 import { Buffer } from "node:buffer";
 import process from "node:process";
-import type { Entry } from "../admin/reports.ts";
+import { UsageError } from "../base/errors.ts";
 import { MAX_VALUE_BYTES } from "../config/schema.ts";
-import { UsageError } from "../errors.ts";
+import type { Entry } from "../node/admin/reports.ts";
 import type { StoreName } from "../stores/keys.ts";
 import { AdminClient, type ReportOptions } from "./admin-client.ts";
 import { parseDuration } from "./duration.ts";

@@ -1,5 +1,5 @@
 import process from "node:process";
-import { printable } from "../telemetry/format.ts";
+import { printable } from "../base/telemetry/format.ts";
 
 function writeFully(stream: NodeJS.WriteStream, content: string | Uint8Array): Promise<void> {
   // A reader that has left, such as `head`, is no fault of the command.

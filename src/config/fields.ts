@@ -1,6 +1,6 @@
 /** Kinds of field that `node.yaml`, resources, policies, scenarios and the admin API share. */
 import * as v from "valibot";
-import { isToken } from "../http/headers.ts";
+import { isToken } from "../base/http/headers.ts";
 
 export const text = v.pipe(v.string(), v.nonEmpty("must not be empty"));
 export const headerName = v.pipe(v.string(), v.check(isToken, "must be the name of a header"));

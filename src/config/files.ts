@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import { open } from "node:fs/promises";
-import { systemReason, UsageError } from "../errors.ts";
+import { systemReason, UsageError } from "../base/errors.ts";
 
 /** Reads a file that the operator named. A pipe or device is read no further than `maxBytes` either. */
 export async function readBoundedFile(path: string, maxBytes: number): Promise<Buffer<ArrayBuffer>> {

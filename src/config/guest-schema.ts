@@ -1,7 +1,7 @@
 /** The keys of a flare and of a filter in `node.yaml`. */
 import * as v from "valibot";
-import { isToken } from "../http/headers.ts";
-import { parseUrlPattern } from "../http/url-pattern.ts";
+import { isToken } from "../base/http/headers.ts";
+import { parseUrlPattern } from "../base/http/url-pattern.ts";
 import {
   anyValue,
   choice,

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { UsageError } from "../errors.ts";
+import { UsageError } from "../base/errors.ts";
 import { keysAt, silentMisreads } from "./schema-walk.ts";
 import { nearest } from "./suggest.ts";
 import type { KeyPath, YamlFile } from "./yaml.ts";

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import * as v from "valibot";
-import { UsageError } from "../errors.ts";
+import { UsageError } from "../base/errors.ts";
 import { readTextFile } from "./files.ts";
 import type { FilterEntry } from "./guest-schema.ts";
 import { Problems } from "./problems.ts";

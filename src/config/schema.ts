@@ -1,8 +1,8 @@
 import ipaddr from "ipaddr.js";
 import * as v from "valibot";
-import { isToken } from "../http/headers.ts";
-import { parseListenAddress } from "../http/host.ts";
-import { LOG_LEVELS } from "../telemetry/log.ts";
+import { isToken } from "../base/http/headers.ts";
+import { parseListenAddress } from "../base/http/host.ts";
+import { LOG_LEVELS } from "../base/telemetry/log.ts";
 import { count, DAY_MS, flag, KIB, list, MIB, name, routeName, table, text, textWhere } from "./described.ts";
 import { filter, flare } from "./guest-schema.ts";
 

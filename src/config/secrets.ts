@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import process from "node:process";
-import { UsageError } from "../errors.ts";
+import { UsageError } from "../base/errors.ts";
 import { decodeText, readBoundedFile } from "./files.ts";
 import type { SecretSource } from "./schema.ts";
 

@@ -1,18 +1,18 @@
+import { discardBody } from "../base/http/body.ts";
+import { EDGE_ERRORS, EdgeError } from "../base/http/edge-error.ts";
+import { getHeader, type HeaderList } from "../base/http/headers.ts";
+import { hostOf } from "../base/http/host.ts";
+import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../base/http/message.ts";
+import { normalisePath } from "../base/http/path.ts";
+import type { LogFields, Logger } from "../base/telemetry/log.ts";
 import type { Config, SiteConfig } from "../config/load.ts";
 import type { RouteConfig } from "../config/schema.ts";
-import { chain, type Filter } from "../filters/chain.ts";
-import type { FlareRunner } from "../guest/runner.ts";
-import { discardBody } from "../http/body.ts";
-import { EDGE_ERRORS, EdgeError } from "../http/edge-error.ts";
-import { getHeader, type HeaderList } from "../http/headers.ts";
-import { hostOf } from "../http/host.ts";
-import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../http/message.ts";
-import { normalisePath } from "../http/path.ts";
-import type { LogFields, Logger } from "../telemetry/log.ts";
-import { requestHead, serveFlare } from "./flare-request.ts";
-import { Forwarding } from "./forwarding.ts";
-import type { OriginProxy } from "./origin.ts";
-import { HostTable, RouteTable } from "./router.ts";
+import { chain, type Filter } from "../guests/filters/chain.ts";
+import type { FlareRunner } from "../guests/flares/runner.ts";
+import { requestHead, serveFlare } from "./flares/flare-request.ts";
+import type { OriginProxy } from "./origins/origin.ts";
+import { Forwarding } from "./routing/forwarding.ts";
+import { HostTable, RouteTable } from "./routing/router.ts";
 import type { SiteTraffic, Traffic } from "./traffic.ts";
 
 type Refusal = ConstructorParameters<typeof EdgeError>;
@@ -179,7 +179,7 @@ export class Gateway {
 
   private flareHandler(runner: FlareRunner, origin: Next): Next {
     const upgrade: Next = async (request) => {
-      const { acceptSocket } = await import("./flare-socket.ts");
+      const { acceptSocket } = await import("./flares/flare-socket.ts");
       return acceptSocket(request, runner, requestHead(request, runner.flare, this.forwarding));
     };
     const serve = (request: EdgeRequest, next: Next): Promise<EdgeResponse> =>

@@ -1,10 +1,16 @@
 import { Buffer } from "node:buffer";
 import type { Readable } from "node:stream";
-import type { Body } from "../http/body.ts";
-import { asPairs, type HeaderList, withLowerCaseNames } from "../http/headers.ts";
-import type { HookRun, Journey, Message, Stop } from "../http/journey.ts";
-import { type EdgeRequest, type EdgeResponse, failureResponse, type Next, type Observer } from "../http/message.ts";
-import type { LogRecord } from "../telemetry/log.ts";
+import type { Body } from "../base/http/body.ts";
+import { asPairs, type HeaderList, withLowerCaseNames } from "../base/http/headers.ts";
+import type { HookRun, Journey, Message, Stop } from "../base/http/journey.ts";
+import {
+  type EdgeRequest,
+  type EdgeResponse,
+  failureResponse,
+  type Next,
+  type Observer,
+} from "../base/http/message.ts";
+import type { LogRecord } from "../base/telemetry/log.ts";
 
 const PREVIEW_BYTES = 2048;
 /** Of log lines and of hooks, for each stop. */

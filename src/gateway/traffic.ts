@@ -1,5 +1,5 @@
-import type { EdgeErrorCode } from "../http/edge-error.ts";
-import { countOf, type Histogram, increment, newHistogram, observe, quantileMs } from "../telemetry/metrics.ts";
+import type { EdgeErrorCode } from "../base/http/edge-error.ts";
+import { countOf, type Histogram, increment, newHistogram, observe, quantileMs } from "../base/telemetry/metrics.ts";
 
 const HISTORY_SECONDS = 300;
 

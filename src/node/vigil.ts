@@ -1,8 +1,8 @@
 import { open, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { TOKEN_FILE, URL_FILE } from "../admin/access.ts";
-import { codeOf } from "../errors.ts";
-import type { Logger } from "../telemetry/log.ts";
+import { codeOf } from "../base/errors.ts";
+import type { Logger } from "../base/telemetry/log.ts";
+import { TOKEN_FILE, URL_FILE } from "./admin/access.ts";
 
 const INTERVAL_MS = 1000;
 /** Is there from the start of a run until its orderly end. */

@@ -1,9 +1,9 @@
 import { createReadStream } from "node:fs";
 import { link, mkdir, readdir, rm, stat } from "node:fs/promises";
 import { join } from "node:path";
-import { codeOf, NotFoundError, OperatorError, systemReason } from "../errors.ts";
-import type { StreamBody } from "../http/body.ts";
-import { Serial } from "../serial.ts";
+import { codeOf, NotFoundError, OperatorError, systemReason } from "../base/errors.ts";
+import type { StreamBody } from "../base/http/body.ts";
+import { Serial } from "../base/serial.ts";
 import type { StoreService } from "./service.ts";
 
 /** Each is only ever replaced whole, so a hard link to it is a copy that holds still. */

@@ -1,8 +1,8 @@
 import { access, chown, constants, mkdir, open, readFile, rename, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import process from "node:process";
-import { codeOf, OperatorError, systemReason } from "../errors.ts";
-import { tryLockFile, type Unlock } from "../platform/file-lock.ts";
+import { codeOf, OperatorError, systemReason } from "../base/errors.ts";
+import { tryLockFile, type Unlock } from "../base/platform/file-lock.ts";
 
 /** The version of everything in the data directory. docs/architecture.md describes it. */
 export const DATA_FORMAT = 1;

@@ -1,7 +1,7 @@
 import { Buffer } from "node:buffer";
 import { open } from "node:fs/promises";
 import { join } from "node:path";
-import { OperatorError } from "../errors.ts";
+import { OperatorError } from "../base/errors.ts";
 
 /** Offsets in each of the two meta pages at the start of an LMDB file. */
 const Meta = {

@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers";
 import { expose } from "comlink";
-import { messageOf } from "../errors.ts";
-import { type Histogram, newHistogram, observe } from "../telemetry/metrics.ts";
+import { messageOf } from "../base/errors.ts";
+import { type Histogram, newHistogram, observe } from "../base/telemetry/metrics.ts";
 import { StoreBrowser } from "./browser.ts";
 import { type Claim, type ClaimResult, Claims } from "./claims.ts";
 import { HybridClock } from "./clock.ts";

@@ -1,7 +1,7 @@
 import { proxy, type Remote, transfer, wrap } from "comlink";
-import { messageOf, OperatorError } from "../errors.ts";
-import { startThread, type Thread } from "../platform/workers.ts";
-import type { Logger } from "../telemetry/log.ts";
+import { messageOf, OperatorError } from "../base/errors.ts";
+import { startThread, type Thread } from "../base/platform/workers.ts";
+import type { Logger } from "../base/telemetry/log.ts";
 import { checkDatabaseFile } from "./integrity.ts";
 import type { StoreLink } from "./protocol.ts";
 import type { StoreServer } from "./server.ts";

@@ -1,8 +1,8 @@
 import { expect, test } from "bun:test";
 import fc from "fast-check";
-import { COMPONENT_ABIS } from "../../src/abi/component/abi.ts";
-import { flaron } from "../../src/abi/flaron/abi.ts";
-import { FILTER_ABIS } from "../../src/abi/registry.ts";
+import { COMPONENT_ABIS } from "../../src/guests/abi/component/abi.ts";
+import { flaron } from "../../src/guests/abi/flaron/abi.ts";
+import { FILTER_ABIS } from "../../src/guests/abi/registry.ts";
 import { nodeYaml, workbench } from "../support/node.ts";
 import { RUNS } from "../support/property.ts";
 import { wat } from "../support/wasm.ts";

@@ -3,7 +3,7 @@ import { spawn } from "node:child_process";
 import { readdirSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as v from "valibot";
-import { API } from "../../src/admin/api.ts";
+import { API } from "../../src/node/admin/api.ts";
 import { mirror, request, serveHttp } from "../support/http.ts";
 import { nodeYaml, workbench, writeFiles } from "../support/node.ts";
 import { PROBE, probe, probeAt } from "../support/probe.ts";

@@ -1,9 +1,9 @@
 import { afterEach, expect, test } from "bun:test";
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
-import { Channel } from "../../src/cluster/channel.ts";
-import { systemScheduler } from "../../src/cluster/environment.ts";
-import { generateKey, Libp2pTransport } from "../../src/cluster/libp2p/transport.ts";
+import { Channel } from "../../src/fleet/cluster/channel.ts";
+import { systemScheduler } from "../../src/fleet/cluster/environment.ts";
+import { generateKey, Libp2pTransport } from "../../src/fleet/cluster/libp2p/transport.ts";
 import { until } from "../support/wait.ts";
 
 const MIB = 1024 * 1024;

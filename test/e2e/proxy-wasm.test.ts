@@ -1,6 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { once } from "node:events";
-import { encodePairs } from "../../src/abi/proxy-wasm/pairs.ts";
+import { encodePairs } from "../../src/guests/abi/proxy-wasm/pairs.ts";
 import { buildFastEdgeGuest, buildGuest } from "../support/filters.ts";
 import { connect, freePort, mirror, open, openSocket, rawExchange, serveHttp } from "../support/http.ts";
 import { nodeYaml, workbench } from "../support/node.ts";

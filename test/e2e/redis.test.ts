@@ -4,7 +4,7 @@ import { once } from "node:events";
 import net from "node:net";
 import { join } from "node:path";
 import tls from "node:tls";
-import { RedisLink } from "../../src/capabilities/redis.ts";
+import { RedisLink } from "../../src/guests/capabilities/redis.ts";
 import { buildGuest } from "../support/filters.ts";
 import { freePort, mirror, serveHttp } from "../support/http.ts";
 import { workbench } from "../support/node.ts";

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { isPublicAddress, reachOf } from "../../src/capabilities/address-guard.ts";
+import { isPublicAddress, reachOf } from "../../src/guests/capabilities/address-guard.ts";
 
 const reachUnder = (url, allowed) => reachOf(url, { allowed_fetch_urls: allowed, ownPorts: new Uint16Array(2) });
 

@@ -1,6 +1,6 @@
 import { afterAll, expect, spyOn, test } from "bun:test";
 import process from "node:process";
-import { CpuBudget } from "../../src/sandbox/budget.ts";
+import { CpuBudget } from "../../src/guests/sandbox/budget.ts";
 
 const clock = { wall: 1e9, cpu: 0 };
 const spies = [

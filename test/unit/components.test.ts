@@ -1,8 +1,8 @@
 import { expect, test } from "bun:test";
 import fc from "fast-check";
-import * as wit from "../../src/abi/component/types.ts";
 import { parseDotenv } from "../../src/cli/test/dotenv.ts";
-import { GuestMemory } from "../../src/sandbox/memory.ts";
+import * as wit from "../../src/guests/abi/component/types.ts";
+import { GuestMemory } from "../../src/guests/sandbox/memory.ts";
 import { Glob } from "../../src/stores/named/glob.ts";
 import { sortable } from "../../src/stores/named/layout.ts";
 import { forAll } from "../support/property.ts";

@@ -1,10 +1,10 @@
 import { expect, test } from "bun:test";
 import fc from "fast-check";
-import { decodeBase64, decodeHex, decodeUrl, encodeUrl } from "../../src/capabilities/encoding.ts";
-import { ksuid } from "../../src/capabilities/ksuid.ts";
-import { FrameTracker } from "../../src/gateway/frame-tracker.ts";
-import { MemorySnapshot } from "../../src/sandbox/snapshot.ts";
-import { formatJson, formatText } from "../../src/telemetry/format.ts";
+import { formatJson, formatText } from "../../src/base/telemetry/format.ts";
+import { FrameTracker } from "../../src/gateway/origins/frame-tracker.ts";
+import { decodeBase64, decodeHex, decodeUrl, encodeUrl } from "../../src/guests/capabilities/encoding.ts";
+import { ksuid } from "../../src/guests/capabilities/ksuid.ts";
+import { MemorySnapshot } from "../../src/guests/sandbox/snapshot.ts";
 import { forAll } from "../support/property.ts";
 
 test("each decoder undoes its encoder", () =>

@@ -1,11 +1,11 @@
 import { expect, test } from "bun:test";
 import fc from "fast-check";
-import { BodyBuffer } from "../../src/abi/filter/body-buffer.ts";
-import { detectDialect } from "../../src/abi/proxy-wasm/dialect.ts";
-import { decodePairs, encodePairs } from "../../src/abi/proxy-wasm/pairs.ts";
-import { respEnd } from "../../src/capabilities/redis.ts";
-import { applyLayer } from "../../src/sources/layers.ts";
-import { parseReference } from "../../src/sources/registry.ts";
+import { BodyBuffer } from "../../src/guests/abi/filter/body-buffer.ts";
+import { detectDialect } from "../../src/guests/abi/proxy-wasm/dialect.ts";
+import { decodePairs, encodePairs } from "../../src/guests/abi/proxy-wasm/pairs.ts";
+import { respEnd } from "../../src/guests/capabilities/redis.ts";
+import { applyLayer } from "../../src/guests/sources/layers.ts";
+import { parseReference } from "../../src/guests/sources/registry.ts";
 import { forAll } from "../support/property.ts";
 
 const latin1 = fc.uint8Array({ maxLength: 12 }).map((bytes) => Buffer.from(bytes).toString("latin1"));

@@ -2,10 +2,10 @@ import { expect, test } from "bun:test";
 import { zstdCompressSync } from "node:zlib";
 import fc from "fast-check";
 import { createTar } from "nanotar";
-import { zstdFrames } from "../../src/http/zstd.ts";
-import { bearerChallenge } from "../../src/sources/challenge.ts";
-import { applyLayer, fileAt } from "../../src/sources/layers.ts";
-import { entriesOf } from "../../src/sources/tar.ts";
+import { zstdFrames } from "../../src/base/http/zstd.ts";
+import { bearerChallenge } from "../../src/guests/sources/challenge.ts";
+import { applyLayer, fileAt } from "../../src/guests/sources/layers.ts";
+import { entriesOf } from "../../src/guests/sources/tar.ts";
 import { forAll } from "../support/property.ts";
 
 const content = fc.uint8Array({ minLength: 1, maxLength: 1500, size: "max" });

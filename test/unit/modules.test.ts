@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { prepareModule } from "../../src/guest/module.ts";
+import { prepareModule } from "../../src/guests/modules/module.ts";
 import { sayer } from "../support/wasm.ts";
 
 test("a module in use is prepared again only for other bytes or another memory limit", async () => {

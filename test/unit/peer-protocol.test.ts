@@ -1,11 +1,11 @@
 import { expect, test } from "bun:test";
 import fc from "fast-check";
+import { OperatorError } from "../../src/base/errors.ts";
 import { parseDuration } from "../../src/cli/duration.ts";
-import { Channel } from "../../src/cluster/channel.ts";
-import { systemScheduler } from "../../src/cluster/environment.ts";
-import { decodeMessage, encodeMessage, frameSchema, REQUESTS } from "../../src/cluster/protocol.ts";
-import { decodeToken, encodeToken } from "../../src/cluster/token.ts";
-import { OperatorError } from "../../src/errors.ts";
+import { Channel } from "../../src/fleet/cluster/channel.ts";
+import { systemScheduler } from "../../src/fleet/cluster/environment.ts";
+import { decodeMessage, encodeMessage, frameSchema, REQUESTS } from "../../src/fleet/cluster/protocol.ts";
+import { decodeToken, encodeToken } from "../../src/fleet/cluster/token.ts";
 import { decodeUntrusted, encodePlasma } from "../../src/stores/plasma-codec.ts";
 import { forAll } from "../support/property.ts";
 

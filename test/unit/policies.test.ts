@@ -1,14 +1,14 @@
 import { describe, expect, test } from "bun:test";
 import fc from "fast-check";
 import { parse } from "yaml";
+import { Logger } from "../../src/base/telemetry/log.ts";
 import { Problems } from "../../src/config/problems.ts";
-import { chain } from "../../src/filters/chain.ts";
-import { Counters } from "../../src/policies/limits/counters.ts";
-import { MaskingEngine } from "../../src/policies/masking/engine.ts";
-import { compileGrok } from "../../src/policies/masking/grok.ts";
-import { Masker } from "../../src/policies/masking/masks.ts";
-import { compileOperations, sequence } from "../../src/policies/three-scale/operations.ts";
-import { Logger } from "../../src/telemetry/log.ts";
+import { Counters } from "../../src/gateway/policies/limits/counters.ts";
+import { MaskingEngine } from "../../src/gateway/policies/masking/engine.ts";
+import { compileGrok } from "../../src/gateway/policies/masking/grok.ts";
+import { Masker } from "../../src/gateway/policies/masking/masks.ts";
+import { compileOperations, sequence } from "../../src/gateway/policies/three-scale/operations.ts";
+import { chain } from "../../src/guests/filters/chain.ts";
 import { forAll } from "../support/property.ts";
 
 const CPU_MS = 60_000;

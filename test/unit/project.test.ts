@@ -9,21 +9,37 @@ import { FLARON_IMPORTS } from "../support/wasm.ts";
 
 const read = (path) => readFileSync(join(ROOT, path), "utf8");
 
-/** A folder of src may import only from those before it. */
-const LAYERS = [
-  ...["platform", "telemetry", "http", "config", "wasm", "stores", "sandbox", "capabilities", "abi", "guest"],
-  ...["filters", "policies", "gateway", "cluster", "catalog", "sources", "serving", "admin", "node", "cli"],
-];
+/** An area may import only from those in an earlier row. */
+const AREAS = [["base"], ["config"], ["stores"], ["guests"], ["gateway", "fleet"], ["node"], ["cli"]];
+
+/** Within an area, a folder may import only from those before it. The area's own files are `.`. */
+const FOLDERS = {
+  base: [".", "platform", "telemetry", "http"],
+  guests: ["wasm", "sandbox", "capabilities", "abi", "modules", "sources", "flares", "filters"],
+  gateway: ["routing", "server", "origins", "policies", "flares", "threads", "."],
+  fleet: ["cluster", "catalog"],
+  node: ["serving", "admin", "."],
+};
+
+function mayImport(file, target) {
+  const placeOf = (path) => {
+    const [, area, ...rest] = path.split("/");
+    const folder = FOLDERS[area]?.indexOf(rest.length > 1 ? rest[0] : ".") ?? 0;
+    return { area, row: AREAS.findIndex((row) => row.includes(area)), folder };
+  };
+  const [from, to] = [placeOf(file), placeOf(target)];
+  if (from.row < 0 || from.folder < 0) return false;
+  return from.area === to.area ? to.folder <= from.folder : to.row < from.row;
+}
 
 test("imports point one way", () => {
-  const layerOf = (path) => LAYERS.indexOf(path.split("/")[1]);
   const files = globSync("src/*/**/*.ts", { cwd: ROOT });
   const faults = files.flatMap((file) =>
     Array.from(read(file).matchAll(/(?:from |import\()"(\.[^"]+)"/g), ([, target]) => join(dirname(file), target))
-      .filter((target) => layerOf(file) < 0 || layerOf(target) > layerOf(file))
+      .filter((target) => target.startsWith("src/") && !mayImport(file, target))
       .map((target) => `${file} imports ${target}`),
   );
-  expect(files.length).toBeGreaterThan(LAYERS.length);
+  expect(files.length).toBeGreaterThan(AREAS.length);
   expect(faults).toEqual([]);
 });
 

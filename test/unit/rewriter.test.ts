@@ -1,11 +1,11 @@
 import { describe, expect, test } from "bun:test";
 import fc from "fast-check";
-import { concat } from "../../src/bytes.ts";
-import { Reader, s32, sized, u32, vector, WasmError } from "../../src/wasm/binary.ts";
-import { asTableEntry } from "../../src/wasm/hook.ts";
-import { Control, instrument } from "../../src/wasm/instrument.ts";
-import { decodeModule, encodeModule, Section } from "../../src/wasm/module.ts";
-import { readInstruction } from "../../src/wasm/opcodes.ts";
+import { concat } from "../../src/base/bytes.ts";
+import { Reader, s32, sized, u32, vector, WasmError } from "../../src/guests/wasm/binary.ts";
+import { asTableEntry } from "../../src/guests/wasm/hook.ts";
+import { Control, instrument } from "../../src/guests/wasm/instrument.ts";
+import { decodeModule, encodeModule, Section } from "../../src/guests/wasm/module.ts";
+import { readInstruction } from "../../src/guests/wasm/opcodes.ts";
 import { forAll } from "../support/property.ts";
 import { wat } from "../support/wasm.ts";
 

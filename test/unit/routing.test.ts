@@ -1,7 +1,7 @@
 import { describe, expect, test } from "bun:test";
 import fc from "fast-check";
-import { RouteTable } from "../../src/gateway/router.ts";
-import { normalisePath } from "../../src/http/path.ts";
+import { normalisePath } from "../../src/base/http/path.ts";
+import { RouteTable } from "../../src/gateway/routing/router.ts";
 import { forAll } from "../support/property.ts";
 
 const pathOf = (...pieces) => fc.array(fc.constantFrom(...pieces), { maxLength: 12 }).map((all) => `/${all.join("")}`);

@@ -1,6 +1,5 @@
 import { Buffer } from "node:buffer";
-import { Listener } from "../../gateway/listener.ts";
-import { BUILT_IN_ORIGIN, isProxied, setDetour, TARGET_HEADER } from "../../http/detour.ts";
+import { BUILT_IN_ORIGIN, isProxied, setDetour, TARGET_HEADER } from "../../base/http/detour.ts";
 import {
   asPairs,
   endToEndHeaders,
@@ -8,11 +7,12 @@ import {
   type HeaderList,
   omitHeaders,
   withLowerCaseNames,
-} from "../../http/headers.ts";
-import { type EdgeRequest, type EdgeResponse, failureResponse } from "../../http/message.ts";
-import { readBody } from "../../http/read-body.ts";
-import { matchesUrl, parseUrlPattern } from "../../http/url-pattern.ts";
-import { Logger } from "../../telemetry/log.ts";
+} from "../../base/http/headers.ts";
+import { type EdgeRequest, type EdgeResponse, failureResponse } from "../../base/http/message.ts";
+import { readBody } from "../../base/http/read-body.ts";
+import { matchesUrl, parseUrlPattern } from "../../base/http/url-pattern.ts";
+import { Logger } from "../../base/telemetry/log.ts";
+import { Listener } from "../../gateway/server/listener.ts";
 import { headerList, type Mock } from "./scenario.ts";
 
 const BODY_LIMITS = {

@@ -2,11 +2,11 @@
 import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import * as v from "valibot";
+import { BUILT_IN_ORIGIN } from "../../base/http/detour.ts";
 import { storeName } from "../../config/fields.ts";
 import { readTextFile } from "../../config/files.ts";
 import { Problems } from "../../config/problems.ts";
 import { parseYaml } from "../../config/yaml.ts";
-import { BUILT_IN_ORIGIN } from "../../http/detour.ts";
 import { DOTENV_FILES, readDotenv } from "./dotenv.ts";
 import {
   headers,

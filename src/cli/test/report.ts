@@ -1,4 +1,4 @@
-import { printable } from "../../telemetry/format.ts";
+import { printable } from "../../base/telemetry/format.ts";
 import { shown } from "./compare.ts";
 import type { Result, StepResult } from "./run.ts";
 

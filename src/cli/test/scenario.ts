@@ -1,11 +1,11 @@
 /** A scenario as edged's own YAML form has it. FastEdge's fixtures are translated into the same. */
 
 import * as v from "valibot";
+import { isSendableCloseCode } from "../../base/http/close-codes.ts";
+import { isFieldValue, isToken } from "../../base/http/headers.ts";
+import { parseUrlPattern } from "../../base/http/url-pattern.ts";
 import { headerName, storeName } from "../../config/fields.ts";
 import { storeContent } from "../../config/store-content.ts";
-import { isSendableCloseCode } from "../../http/close-codes.ts";
-import { isFieldValue, isToken } from "../../http/headers.ts";
-import { parseUrlPattern } from "../../http/url-pattern.ts";
 
 export const MAX_SCENARIO_BYTES = 8 * 1024 * 1024;
 

@@ -4,7 +4,7 @@ import { once } from "node:events";
 import type { IncomingMessage } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
 import { WebSocket } from "ws";
-import { HttpClient, readResponse } from "../../http/client.ts";
+import { HttpClient, readResponse } from "../../base/http/client.ts";
 import {
   asPairs,
   getHeader,
@@ -12,7 +12,7 @@ import {
   isHostOwned,
   omitHeaders,
   withLowerCaseNames,
-} from "../../http/headers.ts";
+} from "../../base/http/headers.ts";
 import { type Answer, difference } from "./compare.ts";
 import type { Step } from "./scenario.ts";
 

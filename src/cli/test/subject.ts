@@ -1,12 +1,12 @@
 /** Makes the configuration of the node that a scenario runs against. */
 import process from "node:process";
+import { UsageError } from "../../base/errors.ts";
+import { BUILT_IN_ORIGIN } from "../../base/http/detour.ts";
+import { exampleHost, hostOf } from "../../base/http/host.ts";
 import { type Config, loadConfig, type SiteConfig, userComponentCache, validateConfig } from "../../config/load.ts";
 import { Problems } from "../../config/problems.ts";
-import { UsageError } from "../../errors.ts";
-import { HostTable } from "../../gateway/router.ts";
-import { BUILT_IN_ORIGIN } from "../../http/detour.ts";
-import { exampleHost, hostOf } from "../../http/host.ts";
-import { ModuleLoader } from "../../sources/loader.ts";
+import { HostTable } from "../../gateway/routing/router.ts";
+import { ModuleLoader } from "../../guests/sources/loader.ts";
 import { flareNameOf } from "../flare-name.ts";
 import type { Scenario } from "./scenario.ts";
 

@@ -1,8 +1,8 @@
 /** Carries messages and streamed bodies between the front thread and one listener Worker. Both ends are alike. */
 import { Readable } from "node:stream";
-import { type Body, discardBody, discardRest, type StreamBody } from "../../http/body.ts";
-import { ChunkSource } from "../../http/chunk-source.ts";
-import { Outbox } from "../../outbox.ts";
+import { type Body, discardBody, discardRest, type StreamBody } from "../../base/http/body.ts";
+import { ChunkSource } from "../../base/http/chunk-source.ts";
+import { Outbox } from "../../base/outbox.ts";
 
 const CHUNK_BYTES = 256 * 1024;
 const BATCH_SIZE = 16;

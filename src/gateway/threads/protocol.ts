@@ -1,6 +1,6 @@
+import type { Connection, EdgeRequest, EdgeResponse } from "../../base/http/message.ts";
+import type { LogRecord } from "../../base/telemetry/log.ts";
 import type { Certificate } from "../../config/certificates.ts";
-import type { Connection, EdgeRequest, EdgeResponse } from "../../http/message.ts";
-import type { LogRecord } from "../../telemetry/log.ts";
 import type { SentBody } from "./bridge.ts";
 
 export type SentCertificate = Omit<Certificate, "context">;

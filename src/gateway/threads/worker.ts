@@ -1,10 +1,10 @@
 import { createSecureContext } from "node:tls";
+import type { StreamBody } from "../../base/http/body.ts";
+import type { EdgeRequest, EdgeResponse } from "../../base/http/message.ts";
+import { Logger } from "../../base/telemetry/log.ts";
 import type { Certificate } from "../../config/certificates.ts";
-import type { StreamBody } from "../../http/body.ts";
-import type { EdgeRequest, EdgeResponse } from "../../http/message.ts";
-import { Logger } from "../../telemetry/log.ts";
-import { LocalListeners } from "../listeners.ts";
-import { relay } from "../respond.ts";
+import { LocalListeners } from "../server/listeners.ts";
+import { relay } from "../server/respond.ts";
 import { Bridge } from "./bridge.ts";
 import type { SentCertificate, ToFront, ToListener } from "./protocol.ts";
 

@@ -1,0 +1,85 @@
+import { isDeepStrictEqual } from "node:util";
+import { hasHeader, omitHeaders } from "../../base/http/headers.ts";
+import type { Limits, PolicyName } from "../../config/guest-schema.ts";
+import { secretsNow } from "../../config/secret-versions.ts";
+import type { Filter } from "../../guests/filters/chain.ts";
+import { PolicyHost, type PolicyServices, type Surroundings } from "./host.ts";
+import type { Policy } from "./policy.ts";
+
+/** A policy of one site, with its configuration checked. */
+export interface PlannedPolicy {
+  site: string;
+  name: string;
+  use: PolicyName;
+  limits: Limits;
+  policy: Policy;
+}
+
+export interface RunningPolicy extends PlannedPolicy {
+  host: PolicyHost;
+  filter: Filter;
+}
+
+/** The node's built-in policies. One that keeps its site, name and kind through a reload keeps its counters. */
+export class PolicyRunners {
+  private running = new Map<string, RunningPolicy>();
+  private reserved = new Map<string, string[]>();
+
+  constructor(private readonly services: PolicyServices) {}
+
+  all(): RunningPolicy[] {
+    return [...this.running.values()];
+  }
+
+  find(site: string, name: string): Filter | undefined {
+    return this.running.get(`${site}/${name}`)?.filter;
+  }
+
+  /** Goes before all of a site's filters, so that no client can send what only a policy may. */
+  guardOf(site: string): Filter | undefined {
+    const names = this.reserved.get(site) ?? [];
+    if (names.length === 0) return undefined;
+    // Some origins read an underscore as a hyphen.
+    const isReserved = (name: string): boolean => names.includes(name.replaceAll("_", "-"));
+    const lengths = new Set(names.map(({ length }) => length));
+    return (request, next) => {
+      if (hasHeader(request.headers, (name) => lengths.has(name.length) && isReserved(name.toLowerCase()))) {
+        request.headers = omitHeaders(request.headers, isReserved);
+      }
+      return next(request);
+    };
+  }
+
+  apply(
+    planned: readonly PlannedPolicy[],
+    upstreams: Surroundings["upstreams"],
+    secrets: ReadonlyMap<string, Surroundings["secrets"]>,
+  ): void {
+    const previous = this.running;
+    [this.running, this.reserved] = [new Map(), new Map()];
+    for (const [site, policies] of Map.groupBy(planned, (entry) => entry.site)) {
+      const credentialNames = policies.flatMap(({ policy }) => policy.credentialNames ?? []);
+      const reserved = policies.flatMap(({ policy }) => policy.reservedHeaders ?? []);
+      this.reserved.set(site, [...new Set(reserved.map((name) => name.replaceAll("_", "-")))]);
+      for (const entry of policies) {
+        const key = `${site}/${entry.name}`;
+        const kept = previous.get(key)?.use === entry.use ? previous.get(key) : undefined;
+        if (kept) previous.delete(key);
+        const surroundings = {
+          limits: entry.limits,
+          upstreams,
+          secrets: secretsNow(secrets.get(site) ?? new Map()),
+          credentialNames,
+        };
+        this.running.set(key, this.start(entry, surroundings, kept));
+      }
+    }
+    for (const { host } of previous.values()) host.restart(host.surroundings, () => undefined);
+  }
+
+  private start(entry: PlannedPolicy, surroundings: Surroundings, kept: RunningPolicy | undefined): RunningPolicy {
+    if (kept?.policy === entry.policy && isDeepStrictEqual(kept.host.surroundings, surroundings)) return kept;
+    const host = kept?.host ?? new PolicyHost(entry.site, entry.name, this.services, surroundings);
+    return { ...entry, host, filter: host.restart(surroundings, () => entry.policy.start(host)) };
+  }
+}
