@@ -1,4 +1,4 @@
 import { expose } from "comlink";
-import { ClusterHost } from "../src/fleet/cluster/host.ts";
+import { ClusterWorker } from "../src/fleet/cluster/cluster-worker.ts";
 
-expose(ClusterHost);
+expose(ClusterWorker);

@@ -1,5 +1,5 @@
-import { FilterHost } from "../src/guests/filters/host.ts";
+import { FilterWorker } from "../src/guests/filters/filter-worker.ts";
 import type { Command } from "../src/guests/filters/protocol.ts";
 
-const host = new FilterHost((report) => self.postMessage(report));
+const host = new FilterWorker((report) => self.postMessage(report));
 self.onmessage = ({ data: commands }: MessageEvent<Command[]>) => host.receive(commands);

@@ -1,8 +1,8 @@
-import { GuestHost } from "../src/guests/flares/host.ts";
+import { FlareWorker } from "../src/guests/flares/flare-worker.ts";
 import { type Command, largeBodiesOf, type Setup } from "../src/guests/flares/protocol.ts";
 
 self.onmessage = ({ data: setup }: MessageEvent<Setup>) => {
-  const host = new GuestHost(setup, (report) => self.postMessage(report, largeBodiesOf(report)));
+  const host = new FlareWorker(setup, (report) => self.postMessage(report, largeBodiesOf(report)));
   self.onmessage = ({ data: commands }: MessageEvent<Command[]>) => host.receive(commands);
 };
 

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import { exampleHost } from "../../src/base/http/host.ts";
-import { changesBetween, type Message, type Stop } from "../../src/base/http/journey.ts";
+import { exampleHost } from "../../src/base/http/authority.ts";
+import { changesBetween, type Message, type Stop } from "../../src/base/http/request-trace.ts";
 import { printable } from "../../src/base/telemetry/format.ts";
 import type { NodeStatus, Output } from "../../src/node/admin/api.ts";
 import { call, useAction } from "../client.ts";

@@ -35,7 +35,7 @@ async function joinWhileStopped(invitation: string, config: Config): Promise<boo
   });
   if (!unlock) return false;
   try {
-    const { applyToFleet } = await import("../fleet/cluster/apply.ts");
+    const { applyToFleet } = await import("../fleet/cluster/join-request.ts");
     const current = await readFleetState(settings.directory);
     const node = { name: settings.name, address: advertisedAddress(settings), current };
     await writeFleetState(settings.directory, await applyToFleet(decodeToken(invitation), node));

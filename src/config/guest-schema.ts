@@ -2,6 +2,7 @@
 import * as v from "valibot";
 import { isToken } from "../base/http/headers.ts";
 import { parseUrlPattern } from "../base/http/url-pattern.ts";
+import { storeName } from "./fields.ts";
 import {
   anyValue,
   choice,
@@ -15,8 +16,7 @@ import {
   table,
   text,
   textWhere,
-} from "./described.ts";
-import { storeName } from "./fields.ts";
+} from "./schema-fields.ts";
 
 /** The most that a 32-bit memory can address. */
 export const MAX_MEMORY_MB = 4095;

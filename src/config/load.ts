@@ -3,7 +3,7 @@ import { homedir, hostname } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import process from "node:process";
 import { UsageError } from "../base/errors.ts";
-import { hostOf } from "../base/http/host.ts";
+import { hostOf } from "../base/http/authority.ts";
 import { configuredPath } from "../base/http/path.ts";
 import { readTextFile } from "./files.ts";
 import { Problems } from "./problems.ts";

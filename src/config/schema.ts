@@ -1,10 +1,10 @@
 import ipaddr from "ipaddr.js";
 import * as v from "valibot";
+import { parseListenAddress } from "../base/http/authority.ts";
 import { isToken } from "../base/http/headers.ts";
-import { parseListenAddress } from "../base/http/host.ts";
 import { LOG_LEVELS } from "../base/telemetry/log.ts";
-import { count, DAY_MS, flag, KIB, list, MIB, name, routeName, table, text, textWhere } from "./described.ts";
 import { filter, flare } from "./guest-schema.ts";
+import { count, DAY_MS, flag, KIB, list, MIB, name, routeName, table, text, textWhere } from "./schema-fields.ts";
 
 export const MAX_VALUE_BYTES = 4 * MIB;
 

@@ -1,7 +1,7 @@
+import { hostOf } from "../base/http/authority.ts";
 import { discardBody } from "../base/http/body.ts";
 import { EDGE_ERRORS, EdgeError } from "../base/http/edge-error.ts";
 import { getHeader, type HeaderList } from "../base/http/headers.ts";
-import { hostOf } from "../base/http/host.ts";
 import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../base/http/message.ts";
 import { normalisePath } from "../base/http/path.ts";
 import type { LogFields, Logger } from "../base/telemetry/log.ts";

@@ -2,7 +2,6 @@ import { Buffer } from "node:buffer";
 import type { Readable } from "node:stream";
 import type { Body } from "../base/http/body.ts";
 import { asPairs, type HeaderList, withLowerCaseNames } from "../base/http/headers.ts";
-import type { HookRun, Journey, Message, Stop } from "../base/http/journey.ts";
 import {
   type EdgeRequest,
   type EdgeResponse,
@@ -10,6 +9,7 @@ import {
   type Next,
   type Observer,
 } from "../base/http/message.ts";
+import type { HookRun, Message, RequestTrace, Stop } from "../base/http/request-trace.ts";
 import type { LogRecord } from "../base/telemetry/log.ts";
 
 const PREVIEW_BYTES = 2048;
@@ -18,7 +18,7 @@ const MAX_ENTRIES = 200;
 
 /** Records one request's way through its filters, its flare and its origin. */
 export class Recorder implements Observer {
-  readonly journey: Journey = { site: null, route: null, stops: [] };
+  readonly trace: RequestTrace = { site: null, route: null, stops: [] };
   private readonly previews = new WeakMap<Readable, { bytes: Buffer; messages: Message[] }>();
 
   async pass(
@@ -40,7 +40,7 @@ export class Recorder implements Observer {
       logs: [],
       hooks: [],
     };
-    this.journey.stops.push(stop);
+    this.trace.stops.push(stop);
     let later: EdgeResponse | undefined;
     const onward: Next = async (passed) => {
       stop.forwarded = this.ofRequest(passed);
@@ -59,7 +59,7 @@ export class Recorder implements Observer {
   }
 
   routed(site: string, route: string | undefined): void {
-    Object.assign(this.journey, { site, route: route ?? null });
+    Object.assign(this.trace, { site, route: route ?? null });
   }
 
   hooked(filter: string, run: HookRun): void {
@@ -75,7 +75,7 @@ export class Recorder implements Observer {
   }
 
   private find(isFlare: boolean, name: string): Stop | undefined {
-    return this.journey.stops.find((stop) => stop.name === name && (stop.kind === "flare") === isFlare);
+    return this.trace.stops.find((stop) => stop.name === name && (stop.kind === "flare") === isFlare);
   }
 
   private ofRequest({ method, scheme, authority, path, query, headers, body }: EdgeRequest): Message {

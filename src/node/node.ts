@@ -30,11 +30,11 @@ import { StoreService } from "../stores/service.ts";
 import { ensureAdminToken, writeAdminUrl } from "./admin/access.ts";
 import type { NodeStatus } from "./admin/api.ts";
 import { adminHandler } from "./admin/app.ts";
+import { HostMonitor } from "./host-monitor.ts";
 import { Deployments } from "./serving/deployments.ts";
+import { FlareRunners } from "./serving/flare-runners.ts";
 import { shield } from "./serving/grants.ts";
 import { makePlan, type Plan, startFilters } from "./serving/plan.ts";
-import { Runners } from "./serving/runners.ts";
-import { Vigil } from "./vigil.ts";
 
 /** Settings that a reload cannot change. */
 const FIXED_SETTINGS: Record<string, (plan: Plan) => unknown> = {
@@ -68,11 +68,11 @@ export class EdgeNode {
   readonly about: NodeStatus["node"];
   private readonly stores: StoreService;
   private readonly cluster: ClusterService | undefined;
-  private readonly runners: Runners;
+  private readonly runners: FlareRunners;
   private readonly filters: FilterRunners;
   private readonly policies: PolicyRunners;
   private readonly proxy: OriginProxy;
-  private readonly vigil: Vigil;
+  private readonly monitor: HostMonitor;
   private readonly traffic = new Traffic();
   private readonly reloads = new Serial();
   /** What `FIXED_SETTINGS` were at the start. */
@@ -105,10 +105,15 @@ export class EdgeNode {
       cluster: null,
     };
     this.proxy = new OriginProxy(this.log);
-    this.vigil = new Vigil(config.node.data_dir, this.log);
+    this.monitor = new HostMonitor(config.node.data_dir, this.log);
     this.stores = new StoreService(config.node.data_dir, this.log);
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
-    this.runners = new Runners({ spare: new SpareWorker(), stores: this.stores, peers: this.cluster, log: this.log });
+    this.runners = new FlareRunners({
+      spare: new SpareWorker(),
+      stores: this.stores,
+      peers: this.cluster,
+      log: this.log,
+    });
     this.filters = new FilterRunners(this.log);
     this.policies = new PolicyRunners({
       log: this.log,
@@ -127,7 +132,7 @@ export class EdgeNode {
     const { node, listen, problems } = initial.config;
     for (const warning of problems.warnings) log.warn(warning);
     this.unlock = await claimDataDirectory(node.data_dir, standalone ? "--data-dir" : undefined);
-    await this.vigil.start();
+    await this.monitor.start();
     await stores.open();
     if (!cluster && (await isFleetMember(node.data_dir)))
       log.warn("this node is in a fleet but has no cluster section, so its changes reach the others once that is back");
@@ -155,7 +160,7 @@ export class EdgeNode {
 
     const admin = standalone ? undefined : await this.startAdmin(this.deployments);
     await this.startListeners(listen, standalone ? "--listen" : "listen.http");
-    await this.vigil.look();
+    await this.monitor.look();
     this.serving = true;
     // Whatever the log level, since whoever started the node needs to learn its addresses.
     const addresses = {
@@ -203,7 +208,7 @@ export class EdgeNode {
     this.proxy.close();
     await this.cluster?.stop();
     await this.stores.close();
-    await this.vigil.stop();
+    await this.monitor.stop();
     this.unlock?.();
   }
 

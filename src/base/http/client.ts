@@ -4,9 +4,9 @@ import https from "node:https";
 import { isIP } from "node:net";
 import { codeOf } from "../errors.ts";
 import { keepingEveryLine, withoutSilentReplay } from "../platform/http-quirks.ts";
+import { unbracketed } from "./authority.ts";
 import type { Body } from "./body.ts";
-import { currentDetour, type Detour, divert } from "./detour.ts";
-import { unbracketed } from "./host.ts";
+import { currentMockRouting, divert, type MockRouting } from "./mock-routing.ts";
 
 /** Shorter than the keep-alive time of common servers, so that the client is the one to close. */
 const IDLE_CONNECTION_MS = 4000;
@@ -16,10 +16,10 @@ const MAX_HEADER_BYTES = 64 * 1024;
 export class HttpClient {
   private readonly agents: Record<"http:" | "https:", http.Agent>;
 
-  /** A null `detour` keeps it from the mocks of `edged test`. */
+  /** A null `routing` keeps it from the mocks of `edged test`. */
   constructor(
     maxIdlePerHost: number,
-    private readonly detour: Detour | null = currentDetour() ?? null,
+    private readonly routing: MockRouting | null = currentMockRouting() ?? null,
   ) {
     const options = { keepAlive: true, maxFreeSockets: maxIdlePerHost, timeout: IDLE_CONNECTION_MS, noDelay: true };
     this.agents = { "http:": new http.Agent(options), "https:": new https.Agent(options) };
@@ -27,7 +27,7 @@ export class HttpClient {
 
   /** Opens a request to the server of `url`. The certificate is checked against that name, whatever `Host` says. */
   request(url: URL, options: http.RequestOptions, pooled = true): http.ClientRequest {
-    const diverted = this.detour && divert(this.detour, url, options);
+    const diverted = this.routing && divert(this.routing, url, options);
     if (diverted) return http.request(diverted);
     const agent = pooled && this.agents[url.protocol === "http:" ? "http:" : "https:"];
     const host = unbracketed(url.hostname);

@@ -4,7 +4,7 @@ import { messageOf } from "../errors.ts";
 import { type Body, bodyLength } from "./body.ts";
 import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "./edge-error.ts";
 import type { HeaderList } from "./headers.ts";
-import type { HookRun, Stop } from "./journey.ts";
+import type { HookRun, Stop } from "./request-trace.ts";
 
 /** The rest of what is known of a client's connection. Plain data. */
 export interface Connection {

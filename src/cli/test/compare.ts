@@ -1,6 +1,6 @@
 /** Holds what came back against what a step expects. Each difference is text of one or more lines. */
 import { isDeepStrictEqual } from "node:util";
-import type { Lines } from "../../base/http/journey.ts";
+import type { Lines } from "../../base/http/request-trace.ts";
 import type { Expectation } from "./scenario.ts";
 
 const EXCERPT = 300;

@@ -1,5 +1,4 @@
 import { Buffer } from "node:buffer";
-import { BUILT_IN_ORIGIN, isProxied, setDetour, TARGET_HEADER } from "../../base/http/detour.ts";
 import {
   asPairs,
   endToEndHeaders,
@@ -9,6 +8,7 @@ import {
   withLowerCaseNames,
 } from "../../base/http/headers.ts";
 import { type EdgeRequest, type EdgeResponse, failureResponse } from "../../base/http/message.ts";
+import { BUILT_IN_ORIGIN, isProxied, setMockRouting, TARGET_HEADER } from "../../base/http/mock-routing.ts";
 import { readBody } from "../../base/http/read-body.ts";
 import { matchesUrl, parseUrlPattern } from "../../base/http/url-pattern.ts";
 import { Logger } from "../../base/telemetry/log.ts";
@@ -76,11 +76,14 @@ export class MockServer {
 
   async start(): Promise<void> {
     const port = Number((await this.listener.listen("127.0.0.1:0", "the mocks")).split(":").at(-1));
-    setDetour({ port, takes: this.own.length + this.shared.length > 0 ? "all" : this.isOrigin ? "proxied" : "none" });
+    setMockRouting({
+      port,
+      takes: this.own.length + this.shared.length > 0 ? "all" : this.isOrigin ? "proxied" : "none",
+    });
   }
 
   async stop(): Promise<void> {
-    setDetour(undefined);
+    setMockRouting(undefined);
     await this.listener.close();
   }
 

@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import * as v from "valibot";
-import { BUILT_IN_ORIGIN } from "../../base/http/detour.ts";
+import { BUILT_IN_ORIGIN } from "../../base/http/mock-routing.ts";
 import { storeName } from "../../config/fields.ts";
 import { readTextFile } from "../../config/files.ts";
 import { Problems } from "../../config/problems.ts";

@@ -6,7 +6,7 @@ import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, OperatorError, UsageError } from "../../base/errors.ts";
 import { asPairs, getHeader } from "../../base/http/headers.ts";
-import type { Stop } from "../../base/http/journey.ts";
+import type { Stop } from "../../base/http/request-trace.ts";
 import { LogOutput } from "../../base/telemetry/log-output.ts";
 import { inBatches } from "../../config/store-content.ts";
 import { Recorder } from "../../gateway/recorder.ts";
@@ -87,7 +87,7 @@ async function runStep(node: EdgeNode, scenario: Scenario, host: string, step: S
   if (getHeader(lines, "x-request-id") === undefined) lines.push("x-request-id", crypto.randomUUID());
   const recorder = new Recorder();
   node.recorders.set(getHeader(lines, "x-request-id") as string, recorder);
-  const { stops } = recorder.journey;
+  const { stops } = recorder.trace;
   const name =
     step.name ??
     (request

@@ -1,8 +1,8 @@
 /** Makes the configuration of the node that a scenario runs against. */
 import process from "node:process";
 import { UsageError } from "../../base/errors.ts";
-import { BUILT_IN_ORIGIN } from "../../base/http/detour.ts";
-import { exampleHost, hostOf } from "../../base/http/host.ts";
+import { exampleHost, hostOf } from "../../base/http/authority.ts";
+import { BUILT_IN_ORIGIN } from "../../base/http/mock-routing.ts";
 import { type Config, loadConfig, type SiteConfig, userComponentCache, validateConfig } from "../../config/load.ts";
 import { Problems } from "../../config/problems.ts";
 import { HostTable } from "../../gateway/routing/router.ts";

@@ -4,7 +4,7 @@ import { startThread, type Thread } from "../../base/platform/workers.ts";
 import type { Logger, LogRecord } from "../../base/telemetry/log.ts";
 import type { Offers, Peers, PullResult, Tally } from "../../stores/peers.ts";
 import type { StoreConnection, StoreService } from "../../stores/service.ts";
-import type { ClusterHost } from "./host.ts";
+import type { ClusterWorker } from "./cluster-worker.ts";
 import type { ClusterSettings } from "./settings.ts";
 
 const RESTART_DELAY_MS = 1000;
@@ -13,7 +13,7 @@ const STOP_DEADLINE_MS = 2000;
 interface RunningHost {
   thread: Thread;
   stores: StoreConnection;
-  host: Promise<Remote<ClusterHost>>;
+  host: Promise<Remote<ClusterWorker>>;
   /** Fail the calls under way when the Worker is gone, since their answers would then never come. */
   calls: Set<(error: Error) => void>;
 }
@@ -36,7 +36,7 @@ export class ClusterService implements Peers {
   async start(offers: Offers): Promise<string | null> {
     const stores = await this.stores.connect("replica", () => this.replace("the store Worker died", offers));
     const thread = startThread("cluster", (reason) => this.replace(reason, offers));
-    const Host = wrap<typeof ClusterHost>(thread.worker);
+    const Host = wrap<typeof ClusterWorker>(thread.worker);
     const sink = proxy(({ level, message, fields, time }: LogRecord) => this.log.write(level, message, fields, time));
     const answers: Offers = { blob: offers.blob.bind(offers), serving: offers.serving.bind(offers) };
     const onTallies = proxy((tallies: Tally[]) => {
@@ -50,7 +50,7 @@ export class ClusterService implements Peers {
   }
 
   /** Every failure is an `OperatorError`. */
-  async call<T>(action: (host: Remote<ClusterHost>) => Promise<T>): Promise<T> {
+  async call<T>(action: (host: Remote<ClusterWorker>) => Promise<T>): Promise<T> {
     const { running } = this;
     if (!running) throw new OperatorError("the cluster Worker is restarting; try again");
     const { promise, resolve, reject } = Promise.withResolvers<T>();

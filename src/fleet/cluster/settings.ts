@@ -1,5 +1,5 @@
 import { UsageError } from "../../base/errors.ts";
-import { formatAddress, type ListenAddress, parseListenAddress } from "../../base/http/host.ts";
+import { formatAddress, type ListenAddress, parseListenAddress } from "../../base/http/authority.ts";
 import type { Config } from "../../config/load.ts";
 
 /** What the cluster takes from the configuration. */

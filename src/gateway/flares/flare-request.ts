@@ -3,7 +3,7 @@ import { EdgeError } from "../../base/http/edge-error.ts";
 import { getHeader, omitHeaders } from "../../base/http/headers.ts";
 import { type EdgeRequest, type EdgeResponse, framingOf, type Next } from "../../base/http/message.ts";
 import { readBody } from "../../base/http/read-body.ts";
-import { traceHeaders } from "../../base/http/tracing.ts";
+import { traceHeaders } from "../../base/http/trace-context.ts";
 import type { HttpOutcome, RequestHead } from "../../guests/abi/events.ts";
 import type { Flare } from "../../guests/flares/protocol.ts";
 import type { FlareRunner } from "../../guests/flares/runner.ts";

@@ -2,7 +2,7 @@ import type { Body } from "../../base/http/body.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
 import type { EdgeRequest } from "../../base/http/message.ts";
 import { readBody } from "../../base/http/read-body.ts";
-import type { PolicyHost } from "./host.ts";
+import type { PolicyHost } from "./policy-host.ts";
 
 /** Of all bodies that one policy holds at once, or twice its largest where that is more. */
 const MAX_HELD_BYTES = 128 * 1024 * 1024;

@@ -8,8 +8,8 @@ import type { LogFields } from "../../base/telemetry/log.ts";
 import { text } from "../../config/fields.ts";
 import type { Filter } from "../../guests/filters/chain.ts";
 import { flag, listOf } from "./fields.ts";
-import type { PolicyHost } from "./host.ts";
 import type { Policy, Setting } from "./policy.ts";
+import type { PolicyHost } from "./policy-host.ts";
 import { asUtf8, percentDecoded } from "./query.ts";
 import { StandaloneRules } from "./rules.ts";
 

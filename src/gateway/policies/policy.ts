@@ -2,7 +2,7 @@
 import type { Config, SiteConfig } from "../../config/load.ts";
 import type { Problems } from "../../config/problems.ts";
 import type { Filter } from "../../guests/filters/chain.ts";
-import type { PolicyHost } from "./host.ts";
+import type { PolicyHost } from "./policy-host.ts";
 
 /** What a policy may look at while its configuration is checked. Paths in `problems` start at that configuration. */
 export interface Setting {

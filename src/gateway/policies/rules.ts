@@ -1,13 +1,13 @@
 /** Higress's `_rules_`: configurations that replace the global one for some routes, domains or origins. */
 import * as v from "valibot";
-import { hostOf } from "../../base/http/host.ts";
+import { hostOf } from "../../base/http/authority.ts";
 import type { EdgeRequest } from "../../base/http/message.ts";
 import { text } from "../../config/fields.ts";
 import { checkRouteName } from "../../config/filters.ts";
 import type { Filter, FilterContext } from "../../guests/filters/chain.ts";
 import { listOf } from "./fields.ts";
-import type { PolicyHost } from "./host.ts";
 import type { Setting } from "./policy.ts";
+import type { PolicyHost } from "./policy-host.ts";
 
 const MAX_RULES = 10_000;
 

@@ -3,8 +3,8 @@ import { hasHeader, omitHeaders } from "../../base/http/headers.ts";
 import type { Limits, PolicyName } from "../../config/guest-schema.ts";
 import { secretsNow } from "../../config/secret-versions.ts";
 import type { Filter } from "../../guests/filters/chain.ts";
-import { PolicyHost, type PolicyServices, type Surroundings } from "./host.ts";
 import type { Policy } from "./policy.ts";
+import { PolicyHost, type PolicyServices, type Surroundings } from "./policy-host.ts";
 
 /** A policy of one site, with its configuration checked. */
 export interface PlannedPolicy {

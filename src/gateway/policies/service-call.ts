@@ -4,7 +4,7 @@ import { messageOf } from "../../base/errors.ts";
 import { readResponse } from "../../base/http/client.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
 import { endToEndHeaders, type HeaderList } from "../../base/http/headers.ts";
-import type { PolicyHost } from "./host.ts";
+import type { PolicyHost } from "./policy-host.ts";
 
 export interface ServiceRequest {
   server: URL;

@@ -1,6 +1,6 @@
 import type { AddressInfo, Server } from "node:net";
 import { messageOf } from "../../base/errors.ts";
-import { formatAddress, type ListenAddress, parseListenAddress } from "../../base/http/host.ts";
+import { formatAddress, type ListenAddress, parseListenAddress } from "../../base/http/authority.ts";
 import { listenFailure } from "../../base/http/listen-failure.ts";
 import type { Logger } from "../../base/telemetry/log.ts";
 

@@ -14,7 +14,7 @@ import { discardBody, onBreak, type StreamBody } from "../../base/http/body.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
 import { areWellFormed, getHeader, type HeaderList, omitHeaders } from "../../base/http/headers.ts";
 import type { EdgeRequest, EdgeResponse } from "../../base/http/message.ts";
-import { requestIdOf } from "../../base/http/tracing.ts";
+import { requestIdOf } from "../../base/http/trace-context.ts";
 import type { Logger } from "../../base/telemetry/log.ts";
 import { dispatch, type RequestHandler } from "./dispatch.ts";
 import { addressOf, connectionOf, isServerWide, splitTarget } from "./read-request.ts";

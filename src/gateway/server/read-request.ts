@@ -1,11 +1,11 @@
 import type { IncomingMessage } from "node:http";
 import type { Socket } from "node:net";
+import { hostOf } from "../../base/http/authority.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
 import { declaredFraming, FAULTY_FRAMING } from "../../base/http/framing.ts";
 import { getHeader, listMembers } from "../../base/http/headers.ts";
-import { hostOf } from "../../base/http/host.ts";
 import type { Client, Connection, EdgeRequest } from "../../base/http/message.ts";
-import { requestIdOf } from "../../base/http/tracing.ts";
+import { requestIdOf } from "../../base/http/trace-context.ts";
 
 const MAX_HEADER_LINES = 1000;
 

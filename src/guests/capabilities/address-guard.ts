@@ -1,7 +1,7 @@
 import { lookup } from "node:dns";
 import type { LookupFunction } from "node:net";
 import ipaddr from "ipaddr.js";
-import { unbracketed } from "../../base/http/host.ts";
+import { unbracketed } from "../../base/http/authority.ts";
 import { matchesUrl, parseUrlPattern } from "../../base/http/url-pattern.ts";
 import type { Grants } from "./guest.ts";
 

@@ -3,7 +3,7 @@ import { Buffer } from "node:buffer";
 import net from "node:net";
 import querystring from "node:querystring";
 import tls from "node:tls";
-import { unbracketed } from "../../base/http/host.ts";
+import { unbracketed } from "../../base/http/authority.ts";
 
 /** These get no reply or several, change the protocol, or undo the login. */
 const UNSHAREABLE = /^([PS]?(UN)?SUBSCRIBE|MONITOR|P?SYNC|REPLCONF|RESET|CLIENT REPLY|HELLO 3)(?= |$)/;

@@ -1,5 +1,6 @@
 /** Between the node's messages and the heads that guests edit. What a guest gives back is checked here. */
 
+import { hostOf } from "../../base/http/authority.ts";
 import { bodyLength } from "../../base/http/body.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
 import {
@@ -11,7 +12,6 @@ import {
   omitHeaders,
   withLowerCaseNames,
 } from "../../base/http/headers.ts";
-import { hostOf } from "../../base/http/host.ts";
 import { type EdgeRequest, type EdgeResponse, framingOf } from "../../base/http/message.ts";
 import { normalisePath } from "../../base/http/path.ts";
 import type { Head, Release } from "../abi/filter/events.ts";

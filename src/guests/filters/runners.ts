@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Logger, LogLevel } from "../../base/telemetry/log.ts";
 import type { Filter } from "./chain.ts";
-import { Passage } from "./passage.ts";
+import { FilterExchange } from "./filter-exchange.ts";
 import type { WasmFilter } from "./protocol.ts";
 import { FilterRunner } from "./runner.ts";
 import { FilterThread } from "./thread.ts";
@@ -70,7 +70,7 @@ export class FilterRunners {
 
   find(site: string, name: string): Filter | undefined {
     const runner = this.byKey.get(`${site}/${name}`);
-    return runner && ((request, next, context) => new Passage(runner, request, next, context).start());
+    return runner && ((request, next, context) => new FilterExchange(runner, request, next, context).start());
   }
 
   private runnerOf(filter: WasmFilter): FilterRunner {

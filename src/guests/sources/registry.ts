@@ -1,7 +1,7 @@
 /** The pulling half of the OCI distribution specification. */
 import ipaddr from "ipaddr.js";
 import { UsageError } from "../../base/errors.ts";
-import { unbracketed } from "../../base/http/host.ts";
+import { unbracketed } from "../../base/http/authority.ts";
 import { parseJson } from "../../base/json.ts";
 import { bearerChallenge } from "./challenge.ts";
 import { basicAuthorization, type Credentials, contentOf, get, SourceDownError, UntrustedError } from "./download.ts";

@@ -1,7 +1,7 @@
 /** The admin API. Its routes, its OpenAPI description, and the types of both its clients come from this one table. */
 
 import * as v from "valibot";
-import { headerLines, journey, message } from "../../base/http/journey.ts";
+import { headerLines, message, requestTrace } from "../../base/http/request-trace.ts";
 import { LOG_LEVELS } from "../../base/telemetry/log.ts";
 import { storeName, whole } from "../../config/fields.ts";
 import { change, entry, flare, lines, memberState, sha256, time } from "./reports.ts";
@@ -85,7 +85,7 @@ export const API = {
       headers: v.optional(headerLines, []),
       body: v.optional(v.string(), ""),
     }),
-    output: v.object({ ...journey.entries, response: message, ms: v.number() }),
+    output: v.object({ ...requestTrace.entries, response: message, ms: v.number() }),
   },
   invite: {
     route: "POST /v1/invitations",

@@ -10,8 +10,8 @@ import type { FilterRunners } from "../../guests/filters/runners.ts";
 import type { Backups } from "../../stores/backups.ts";
 import type { StoreService } from "../../stores/service.ts";
 import type { Deployments } from "../serving/deployments.ts";
+import type { FlareRunners } from "../serving/flare-runners.ts";
 import type { Plan } from "../serving/plan.ts";
-import type { Runners } from "../serving/runners.ts";
 import type { CheckedInput, JsonOperation, NodeStatus, Operation, Output } from "./api.ts";
 
 /** The parts of the node that the admin API reports on and acts on. */
@@ -22,7 +22,7 @@ export interface AdminServices {
   traffic: Traffic;
   stores: StoreService;
   backups: Backups;
-  runners: Runners;
+  runners: FlareRunners;
   filters: FilterRunners;
   policies: PolicyRunners;
   deployments: Deployments;

@@ -13,12 +13,12 @@ import type { ClusterService } from "../../fleet/cluster/service.ts";
 import { type GuestModule, MAX_MODULE_BYTES, prepareModule, requireRole } from "../../guests/modules/module.ts";
 import type { BlobKind, Offers, ServingState } from "../../stores/peers.ts";
 import type { StoreService } from "../../stores/service.ts";
+import { BlobFetcher } from "./blob-fetcher.ts";
 import { compose, type Loaded, type OpenSecret, type Outage } from "./compose.ts";
-import { Fetcher } from "./fetcher.ts";
+import { type DeploymentState, logChanges } from "./deployment-state.ts";
+import type { FlareRunners } from "./flare-runners.ts";
 import { grantsOf } from "./grants.ts";
 import type { Plan } from "./plan.ts";
-import type { Runners } from "./runners.ts";
-import { logChanges, type Standing } from "./standing.ts";
 
 /** For this long, the routes of a new flare stay as they were while its module and its keys are on their way. */
 const ARRIVAL_MS = 30_000;
@@ -27,7 +27,7 @@ const MAX_NAMED_SECRETS = 20;
 export interface DeploymentServices {
   stores: StoreService;
   cluster: ClusterService | undefined;
-  runners: Runners;
+  runners: FlareRunners;
   modules: ModuleStore;
   keyring: Keyring;
   log: Logger;
@@ -42,8 +42,8 @@ export interface DeploymentServices {
 export class Deployments implements Offers {
   catalog: Catalog = { deployments: new Map(), secrets: new Map() };
   private readonly serial = new Serial();
-  private readonly fetcher: Fetcher;
-  private standing: Standing = { catalog: this.catalog, loaded: new Map(), outages: new Map(), notes: new Map() };
+  private readonly fetcher: BlobFetcher;
+  private state: DeploymentState = { catalog: this.catalog, loaded: new Map(), outages: new Map(), notes: new Map() };
   private secrets = new Map<string, OpenSecret>();
   private pruner: ReturnType<typeof setInterval> | undefined;
   private arrivalTimer: ReturnType<typeof setTimeout> | undefined;
@@ -54,7 +54,7 @@ export class Deployments implements Offers {
     public base: Plan,
     readonly services: DeploymentServices,
   ) {
-    this.fetcher = new Fetcher(() => this.catchUp(), services.log);
+    this.fetcher = new BlobFetcher(() => this.catchUp(), services.log);
   }
 
   get editor(): CatalogEditor {
@@ -78,7 +78,7 @@ export class Deployments implements Offers {
   /** Nothing changes if `prepare`, which is given the plan as it would be served, rejects. */
   rebase(plan: Plan, prepare: (composed: Plan) => Promise<void>): Promise<void> {
     return this.serial.run(async () => {
-      await prepare(compose(plan, this.standing.loaded, [...this.secrets.values()]).plan);
+      await prepare(compose(plan, this.state.loaded, [...this.secrets.values()]).plan);
       this.base = plan;
       return this.reconcile();
     });
@@ -97,15 +97,15 @@ export class Deployments implements Offers {
 
   /** The version that is being served, which may not be the current one yet. */
   servedVersion(key: string): Version | undefined {
-    return this.standing.loaded.get(key)?.version;
+    return this.state.loaded.get(key)?.version;
   }
 
   notesOn(key: string): string[] {
-    return this.standing.notes.get(key) ?? [];
+    return this.state.notes.get(key) ?? [];
   }
 
   async serving(key: string): Promise<ServingState> {
-    const loaded = this.standing.loaded.get(key);
+    const loaded = this.state.loaded.get(key);
     const isCurrent = loaded && loaded.version.number === loaded.deployment.current;
     return {
       revision: isCurrent ? loaded.deployment.revision : loaded ? "an earlier one" : "",
@@ -128,7 +128,7 @@ export class Deployments implements Offers {
     const flare = readSettings(target, version);
     const isSame = (old: Loaded): boolean =>
       old.module.sha256 === version.sha256 && old.flare.limits.memory_mb === flare.limits.memory_mb;
-    let module: GuestModule | undefined = this.standing.loaded.values().find(isSame)?.module;
+    let module: GuestModule | undefined = this.state.loaded.values().find(isSame)?.module;
     if (!module) {
       const bytes = await this.services.modules.read(version.sha256);
       module =
@@ -168,7 +168,7 @@ export class Deployments implements Offers {
     const outages = new Map<string, Outage>();
     const notes = new Map<string, string[]>();
     for (const [key, deployment] of catalog.deployments) {
-      const { served, obstacle } = await this.choose(deployment, this.standing.loaded.get(key), sealedOut);
+      const { served, obstacle } = await this.choose(deployment, this.state.loaded.get(key), sealedOut);
       if (served) loaded.set(key, served);
       else if (!this.isArriving(key, deployment))
         outages.set(key, { deployment, version: currentVersion(deployment), cause: obstacle as string });
@@ -182,16 +182,16 @@ export class Deployments implements Offers {
     const { plan, conflicts } = compose(this.base, deployed, [...this.secrets.values()]);
     this.services.apply(plan);
     for (const [key, lost] of conflicts) notes.get(key)?.push(...lost);
-    const standing = { catalog, loaded, outages, notes };
-    logChanges(this.services.log, this.standing, standing, this.hasStarted);
-    [this.catalog, this.standing] = [catalog, standing];
+    const state = { catalog, loaded, outages, notes };
+    logChanges(this.services.log, this.state, state, this.hasStarted);
+    [this.catalog, this.state] = [catalog, state];
     await this.fetchMissing();
     await this.prune();
   }
 
   private isArriving(key: string, { versions }: Deployment): boolean {
     const isNew = versions.every(({ deployed }) => Date.now() - deployed < ARRIVAL_MS);
-    return isNew && this.hasStarted && !this.standing.outages.has(key);
+    return isNew && this.hasStarted && !this.state.outages.has(key);
   }
 
   /** Returns `site/name` of each needed secret whose key is not here. Such a one keeps the value that it had. */

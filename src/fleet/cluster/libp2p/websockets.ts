@@ -4,7 +4,7 @@ import type { Listener, Upgrader } from "@libp2p/interface";
 import { webSockets } from "@libp2p/websockets";
 import { type Multiaddr, multiaddr } from "@multiformats/multiaddr";
 import { WebSocket, type WebSocketServer } from "ws";
-import { formatAddress, type ListenAddress, parseListenAddress } from "../../../base/http/host.ts";
+import { formatAddress, type ListenAddress, parseListenAddress } from "../../../base/http/authority.ts";
 
 const MAX_SOCKETS = 512;
 /** How long a socket may take to become a WebSocket. From there on, libp2p and the gate have deadlines. */

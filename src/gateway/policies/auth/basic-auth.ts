@@ -6,8 +6,8 @@ import { isMapping } from "../../../base/json.ts";
 import { text } from "../../../config/fields.ts";
 import type { Filter } from "../../../guests/filters/chain.ts";
 import { credential, headerValue } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { byRules, mapRules, splitRules } from "../rules.ts";
 import {
   type Allowed,

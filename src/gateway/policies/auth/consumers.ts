@@ -7,7 +7,7 @@ import { text } from "../../../config/fields.ts";
 import type { Problems } from "../../../config/problems.ts";
 import { nearest } from "../../../config/suggest.ts";
 import { asFieldValue, credential, headerValue, listOf, someOf } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { asUtf8 } from "../query.ts";
 import type { Part } from "../rules.ts";
 

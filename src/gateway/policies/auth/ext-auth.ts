@@ -2,9 +2,9 @@ import { getHeader, type HeaderList, omitHeaders, setHeader } from "../../../bas
 import type { EdgeRequest } from "../../../base/http/message.ts";
 import type { Filter, FilterContext } from "../../../guests/filters/chain.ts";
 import { bufferBody } from "../bodies.ts";
-import type { PolicyHost } from "../host.ts";
 import type { TextMatcher } from "../linear-regex.ts";
 import type { Policy, Setting } from "../policy.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { StandaloneRules } from "../rules.ts";
 import { callService, type ServiceRequest } from "../service-call.ts";
 import { type ExtAuthConfig, readExtAuth } from "./ext-auth-config.ts";

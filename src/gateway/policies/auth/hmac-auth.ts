@@ -9,8 +9,8 @@ import type { Problems } from "../../../config/problems.ts";
 import type { Filter } from "../../../guests/filters/chain.ts";
 import { bufferBody } from "../bodies.ts";
 import { asFieldValue, type Credential, credential, flag, listOf, someOf } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { byRules, mapRules, type Part, splitRules } from "../rules.ts";
 import {
   type Allowed,

@@ -6,8 +6,8 @@ import { isMapping } from "../../../base/json.ts";
 import { headerName, text } from "../../../config/fields.ts";
 import type { Filter } from "../../../guests/filters/chain.ts";
 import { asFieldValue, credential, either, listOf, parsedBy, someOf } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { StandaloneRules } from "../rules.ts";
 import { localKeys, RemoteKeys, type Verifier, verifyWith } from "./key-sets.ts";
 

@@ -3,8 +3,8 @@ import type { EdgeRequest } from "../../../base/http/message.ts";
 import { text } from "../../../config/fields.ts";
 import type { Filter } from "../../../guests/filters/chain.ts";
 import { flag, someOf } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { queryValues } from "../query.ts";
 import { byRules, mapRules, splitRules } from "../rules.ts";
 import {

@@ -1,7 +1,7 @@
 import { createLocalJWKSet, errors, type JWTPayload, type JWTVerifyOptions, jwtVerify } from "jose";
 import { messageOf } from "../../../base/errors.ts";
 import { upstreamNamed } from "../../../config/upstreams.ts";
-import type { PolicyHost } from "../host.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { callService } from "../service-call.ts";
 
 const FRESH_MS = 5 * 60_000;

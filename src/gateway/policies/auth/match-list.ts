@@ -1,6 +1,6 @@
 /** ext-auth's `match_list`. Where a request has several spellings, a blacklist takes any and a whitelist needs all. */
 import * as v from "valibot";
-import { hostOf } from "../../../base/http/host.ts";
+import { hostOf } from "../../../base/http/authority.ts";
 import type { EdgeRequest } from "../../../base/http/message.ts";
 import { normalisePath } from "../../../base/http/path.ts";
 import { matchesGlob } from "../../../base/http/url-pattern.ts";

@@ -6,7 +6,7 @@ import { text, whole } from "../../../config/fields.ts";
 import { upstreamNamed } from "../../../config/upstreams.ts";
 import { loginFor, type RedisLogin, withoutArguments } from "../../../guests/capabilities/redis.ts";
 import { credential, milliseconds, orDefault } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
+import type { PolicyHost } from "../policy-host.ts";
 
 const LONGEST_RETRY_MS = 1000;
 

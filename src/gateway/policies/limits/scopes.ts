@@ -1,6 +1,6 @@
 /** Where a rate limit's counters live. */
 import type { Tally } from "../../../stores/peers.ts";
-import type { PolicyHost, TallyExchange } from "../host.ts";
+import type { PolicyHost, TallyExchange } from "../policy-host.ts";
 import { Counters } from "./counters.ts";
 import { type RedisConfig, redisFor } from "./redis.ts";
 

@@ -9,8 +9,8 @@ import { getHeader, type HeaderList, omitHeaders } from "../../../base/http/head
 import { type EdgeRequest, type EdgeResponse, hasNoBody } from "../../../base/http/message.ts";
 import type { Filter } from "../../../guests/filters/chain.ts";
 import { bufferBody } from "../bodies.ts";
-import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { StandaloneRules } from "../rules.ts";
 import { type MaskingConfig, readMasking } from "./config.ts";
 import type { Exchange, Verdict } from "./engine.ts";

@@ -3,7 +3,7 @@ import { type Remote, wrap } from "comlink";
 import { messageOf } from "../../../base/errors.ts";
 import { EdgeError } from "../../../base/http/edge-error.ts";
 import { startThread, type Thread } from "../../../base/platform/workers.ts";
-import type { PolicyHost } from "../host.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import type { EngineConfig, MaskingEngine, Verdict } from "./engine.ts";
 
 const BUDGET_FACTOR = 10;

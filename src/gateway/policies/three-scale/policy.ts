@@ -1,13 +1,13 @@
 import { hash } from "node:crypto";
 import * as v from "valibot";
+import { hostOf } from "../../../base/http/authority.ts";
 import { getHeader, isFieldValue, setHeader } from "../../../base/http/headers.ts";
-import { hostOf } from "../../../base/http/host.ts";
 import type { EdgeRequest, EdgeResponse } from "../../../base/http/message.ts";
 import { text, whole } from "../../../config/fields.ts";
 import type { Filter } from "../../../guests/filters/chain.ts";
 import { asFieldValue, credential, flag, listOf, orDefault, parsedBy, someOf } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
 import type { Policy, Setting } from "../policy.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { type Credentials, credentialFinder, credentialNames, credentialsSchema } from "./credentials.ts";
 import { globMatcher, ruleMatcher } from "./patterns.ts";
 import { type MappingRule, PortaFeed } from "./porta.ts";

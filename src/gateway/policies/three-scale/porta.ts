@@ -1,7 +1,7 @@
 /** A service's token and mapping rules, as 3scale's Porta has them. */
 import * as v from "valibot";
 import { messageOf } from "../../../base/errors.ts";
-import type { PolicyHost } from "../host.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { ruleMatcher } from "./patterns.ts";
 import { get, type Upstream } from "./upstream.ts";
 

@@ -3,7 +3,7 @@ import type { HeaderList } from "../../../base/http/headers.ts";
 import { text } from "../../../config/fields.ts";
 import { upstreamNamed } from "../../../config/upstreams.ts";
 import { milliseconds, orDefault, parsedBy } from "../fields.ts";
-import type { PolicyHost } from "../host.ts";
+import type { PolicyHost } from "../policy-host.ts";
 import { callService, type ServiceResponse } from "../service-call.ts";
 
 function httpUrl(written: string): URL {

@@ -2,8 +2,8 @@
 
 import type { EdgeErrorCode } from "../../../base/http/edge-error.ts";
 import type { HeaderList } from "../../../base/http/headers.ts";
-import type { HookRun } from "../../../base/http/journey.ts";
 import type { Connection } from "../../../base/http/message.ts";
+import type { HookRun } from "../../../base/http/request-trace.ts";
 import type { Reach } from "../../capabilities/address-guard.ts";
 
 export type Side = "request" | "response";

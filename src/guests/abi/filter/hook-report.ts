@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import { asPairs } from "../../../base/http/headers.ts";
-import type { HookState } from "../../../base/http/journey.ts";
+import type { HookState } from "../../../base/http/request-trace.ts";
 import type { Invocation } from "../../capabilities/invocation.ts";
 import type { Output } from "./events.ts";
 import type { HeaderMap } from "./header-map.ts";

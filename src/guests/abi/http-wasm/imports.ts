@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
+import { formatAddress } from "../../../base/http/authority.ts";
 import { EdgeError } from "../../../base/http/edge-error.ts";
-import { formatAddress } from "../../../base/http/host.ts";
 import { isLogged, LOG_LEVELS } from "../../../base/telemetry/log.ts";
 import type { HostModule, Sandbox } from "../../sandbox/sandbox.ts";
 import { type HeaderMap, headText } from "../filter/header-map.ts";

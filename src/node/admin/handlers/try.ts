@@ -73,7 +73,7 @@ export function tryHandlers({ recorders, handle }: AdminServices): Handlers<"try
           headers: asPairs(withLowerCaseNames(response.headers)),
           body: await startOf(response.body),
         };
-        return { ...recorder.journey, response: shown, ms };
+        return { ...recorder.trace, response: shown, ms };
       } finally {
         ended.resolve(true);
         recorders.delete(id);

@@ -3,7 +3,7 @@ import { isLogged, type LogLevel } from "../../../../base/telemetry/log.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { ROOT_CONTEXT, Status, UNIMPLEMENTED } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { give, giveNumber, type Host, streamOf } from "./host.ts";
+import { give, giveNumber, type Host, streamOf } from "./helpers.ts";
 
 /** From TRACE to CRITICAL. */
 const LEVELS: readonly LogLevel[] = ["debug", "debug", "info", "warn", "error", "error"];

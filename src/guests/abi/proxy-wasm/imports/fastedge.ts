@@ -3,7 +3,7 @@ import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { give, type Host } from "./host.ts";
+import { give, type Host } from "./helpers.ts";
 
 function secret(host: Host, key: number, size: number, pointerOut: number, lengthOut: number): number {
   return give(host, host.call.secret(headText(host, key, size)), pointerOut, lengthOut);

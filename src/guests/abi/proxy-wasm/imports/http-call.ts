@@ -6,7 +6,7 @@ import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { HeaderMap, headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { giveNumber, type Host, pairs, refuse, streamOf, upstreamOf } from "./host.ts";
+import { giveNumber, type Host, pairs, refuse, streamOf, upstreamOf } from "./helpers.ts";
 
 /** Throws unless `name` is an upstream, or a host that the filter may fetch from. */
 function locate(host: Host, name: string, head: HeaderMap): { url: URL; reach: Reach; host: string | undefined } {

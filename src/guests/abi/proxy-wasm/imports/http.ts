@@ -8,7 +8,7 @@ import { BufferType, MapType, Status } from "../constants.ts";
 import type { Flow } from "../flow.ts";
 import { encodePairs } from "../pairs.ts";
 import type { VmCall } from "../vm.ts";
-import { give, type Host, pairs, streamOf } from "./host.ts";
+import { give, type Host, pairs, streamOf } from "./helpers.ts";
 
 const LAST_STREAM_TYPE = 3;
 

@@ -6,7 +6,7 @@ import { mayOpen, queryStore } from "../../../capabilities/named-stores.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { give, giveNumber, type Host } from "./host.ts";
+import { give, giveNumber, type Host } from "./helpers.ts";
 
 const ACCESS_DENIED = 2;
 

@@ -2,8 +2,8 @@
 
 import { Buffer } from "node:buffer";
 import { messageOf } from "../../../../base/errors.ts";
+import { formatAddress } from "../../../../base/http/authority.ts";
 import { EdgeError } from "../../../../base/http/edge-error.ts";
-import { formatAddress } from "../../../../base/http/host.ts";
 import { reachOf } from "../../../capabilities/address-guard.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { headText } from "../../filter/header-map.ts";
@@ -14,7 +14,7 @@ import { metadataAt } from "../metadata.ts";
 import { encodePairs } from "../pairs.ts";
 import type { Stream } from "../stream.ts";
 import type { VmCall } from "../vm.ts";
-import { give, type Host, refuse, streamOf, upstreamOf } from "./host.ts";
+import { give, type Host, refuse, streamOf, upstreamOf } from "./helpers.ts";
 
 /** For all that a guest sets on one request, or on its root context. */
 const MAX_PROPERTY_BYTES = 256 * 1024;

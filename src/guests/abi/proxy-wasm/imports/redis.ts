@@ -7,7 +7,7 @@ import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { giveNumber, type Host, refuse, upstreamOf } from "./host.ts";
+import { giveNumber, type Host, refuse, upstreamOf } from "./helpers.ts";
 
 const MAX_LINKS = 512;
 const RedisStatus = { ok: 0, networkError: 1 } as const;

@@ -7,7 +7,7 @@ import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { headText } from "../../filter/header-map.ts";
 import { Status } from "../constants.ts";
 import type { VmCall } from "../vm.ts";
-import { give, giveNumber, type Host, refuse } from "./host.ts";
+import { give, giveNumber, type Host, refuse } from "./helpers.ts";
 
 function dataOf({ call }: Host): SharedData {
   const { shared, settings } = call.vm.guest;

@@ -7,7 +7,7 @@ const FIRST_RETRY_MS = 25;
 const LONGEST_RETRY_MS = 2000;
 
 /** Keeps trying to get things from other members for as long as they are wanted. A neighbour may not have them yet. */
-export class Fetcher {
+export class BlobFetcher {
   /** By ID, most urgent first. An attempt returns whether it has succeeded. */
   private wanted = new Map<string, () => Promise<boolean>>();
   private readonly active = new Set<string>();

@@ -4,12 +4,12 @@ import { type Body, bodyLength, discardBody } from "../../base/http/body.ts";
 import { EdgeError, type EdgeErrorCode } from "../../base/http/edge-error.ts";
 import { getHeader } from "../../base/http/headers.ts";
 import { type EdgeRequest, type EdgeResponse, failureResponse, hasNoBody, type Next } from "../../base/http/message.ts";
-import { traceHeaders } from "../../base/http/tracing.ts";
+import { traceHeaders } from "../../base/http/trace-context.ts";
 import { increment } from "../../base/telemetry/metrics.ts";
 import type { HeadInput, Output, Release, RequestInfo, Side } from "../abi/filter/events.ts";
+import { BodyRelay } from "./body-relay.ts";
 import type { FilterContext } from "./chain.ts";
 import { editedRequest, requestHead, responseHead, statusAndHeaders } from "./heads.ts";
-import { Relay } from "./relay.ts";
 import type { Channel, FilterRunner } from "./runner.ts";
 
 /** What `on_failure: open` forgives. A body too large or too slow, or a flood, would be a client's way round a filter. */
@@ -22,9 +22,9 @@ const GUEST_FAULTS: readonly EdgeErrorCode[] = [
 ];
 
 /** One request and its response through one Wasm filter. Whatever the guest does, it gives exactly one response. */
-export class Passage {
+export class FilterExchange {
   private readonly result = Promise.withResolvers<EdgeResponse>();
-  private readonly relays: Partial<Record<Side, Relay>> = {};
+  private readonly relays: Partial<Record<Side, BodyRelay>> = {};
   private channel: Channel | undefined;
   private response: EdgeResponse | undefined;
   /** The response's body is no business of the guest's: a tunnel, or what stands for the body of a HEAD. */
@@ -91,7 +91,7 @@ export class Passage {
   }
 
   private begin(side: Side, body: Body, eager: boolean, forward: (body: Body) => void): void {
-    this.relays[side] = new Relay(this.runner, side, body, eager, {
+    this.relays[side] = new BodyRelay(this.runner, side, body, eager, {
       forward,
       feed: (chunk) => this.channel?.send({ kind: "data", side, ...chunk }),
       fail: (error) => {

@@ -18,7 +18,7 @@ const KEPT_FILES = {
 };
 
 /** Logs troubles that would otherwise give no sign: a crash, a lost file, and running out of descriptors. */
-export class Vigil {
+export class HostMonitor {
   private readonly present = new Set<string>();
   private isStarved = false;
   private timer: ReturnType<typeof setInterval> | undefined;

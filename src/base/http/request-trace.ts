@@ -45,14 +45,18 @@ const stop = v.object({
   hooks: v.array(hookRun),
 });
 
-export const journey = v.object({ site: v.nullable(v.string()), route: v.nullable(v.string()), stops: v.array(stop) });
+export const requestTrace = v.object({
+  site: v.nullable(v.string()),
+  route: v.nullable(v.string()),
+  stops: v.array(stop),
+});
 
 export type Lines = v.InferOutput<typeof headerLines>;
 export type Message = v.InferOutput<typeof message>;
 export type HookState = v.InferOutput<typeof hookState>;
 export type HookRun = v.InferOutput<typeof hookRun>;
 export type Stop = v.InferOutput<typeof stop>;
-export type Journey = v.InferOutput<typeof journey>;
+export type RequestTrace = v.InferOutput<typeof requestTrace>;
 
 /** What differs between two messages, as lines that start with `-` or `+`. */
 export function changesBetween(before: Message, after: Message): string[] {

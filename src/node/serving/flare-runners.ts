@@ -8,7 +8,7 @@ function keyOf(site: string, flare: string): string {
 }
 
 /** The node's flares. One that keeps its site and name through a reload keeps its Worker and its WebSockets. */
-export class Runners {
+export class FlareRunners {
   private runners = new Map<string, FlareRunner>();
 
   constructor(private readonly services: ThreadServices) {}

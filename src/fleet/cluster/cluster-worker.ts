@@ -7,10 +7,10 @@ import type { BlobKind, Offers, PullResult, Tally } from "../../stores/peers.ts"
 import type { PlasmaEntry, ReplicaWriter, StoreLink } from "../../stores/protocol.ts";
 import { Snowflakes } from "../../stores/snowflake.ts";
 import { TWIN_REMEDY } from "./admission.ts";
-import { applyToFleet } from "./apply.ts";
 import { systemScheduler } from "./environment.ts";
 import { Fleet, type FleetStatistics, type MemberStatus } from "./fleet.ts";
 import { type FleetState, formerFleets, newFleetState, readFleetState, writeFleetState } from "./fleet-file.ts";
+import { applyToFleet } from "./join-request.ts";
 import { generateKey, Libp2pTransport } from "./libp2p/transport.ts";
 import { Refusal } from "./protocol.ts";
 import type { MemberReport } from "./queries.ts";
@@ -29,7 +29,7 @@ interface Running {
 }
 
 /** The cluster Worker. It runs one `Fleet` at a time, and starts another when the node joins or leaves. */
-export class ClusterHost {
+export class ClusterWorker {
   private readonly log: Logger;
   private readonly store: ReplicaStore;
   private readonly writer: Remote<ReplicaWriter>;

@@ -28,7 +28,7 @@ interface Loaded {
 }
 
 /** The inside of a filter's Worker. It holds several filters when they share memory, or during a reload. */
-export class FilterHost {
+export class FilterWorker {
   private readonly loaded = new Map<number, Loaded>();
   private readonly streams = new Map<number, FilterStream>();
   private readonly shared = new SharedMemory();

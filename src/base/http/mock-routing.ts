@@ -8,19 +8,19 @@ export const BUILT_IN_ORIGIN = "http://fastedge-builtin.debug";
 /** Tells the mock server where a request was meant to go. */
 export const TARGET_HEADER = "x-edged-target";
 
-export interface Detour {
+export interface MockRouting {
   /** Of the mock server, on loopback. */
   port: number;
   /** Which requests it takes, besides those to the built-in origin. */
   takes: "all" | "proxied" | "none";
 }
 
-export function setDetour(detour: Detour | undefined): void {
-  if (detour) process.env[VARIABLE] = JSON.stringify(detour);
+export function setMockRouting(routing: MockRouting | undefined): void {
+  if (routing) process.env[VARIABLE] = JSON.stringify(routing);
   else delete process.env[VARIABLE];
 }
 
-export function currentDetour(): Detour | undefined {
+export function currentMockRouting(): MockRouting | undefined {
   const text = process.env[VARIABLE];
   return text ? JSON.parse(text) : undefined;
 }
@@ -30,7 +30,7 @@ export function isProxied(headers: HeaderList): boolean {
 }
 
 /** The request as it is sent to the mock server, if that takes it. */
-export function divert({ port, takes }: Detour, url: URL, options: RequestOptions): RequestOptions | undefined {
+export function divert({ port, takes }: MockRouting, url: URL, options: RequestOptions): RequestOptions | undefined {
   const given = options.headers ?? {};
   const lines: HeaderList = Array.isArray(given) ? given : Object.entries(given).flat().map(String);
   const isTaken = takes === "all" || url.origin === BUILT_IN_ORIGIN || (takes === "proxied" && isProxied(lines));

@@ -21,7 +21,7 @@ function emptyReport(): Report {
 }
 
 /** The inside of a guest's Worker. It runs jobs in order; one that suspends lets the next begin. */
-export class GuestHost {
+export class FlareWorker {
   private readonly queue: Exclude<Command, Feed>[] = [];
   /** The running jobs whose bodies stream. */
   private readonly streaming = new Map<number, Execution>();

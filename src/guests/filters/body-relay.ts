@@ -24,7 +24,7 @@ export interface RelayEnds {
  * Carries one body through a filter. The head waits for the first bytes that the filter lets go, so that nothing acts
  * on a message whose body is still being judged, unless it is `eager`.
  */
-export class Relay {
+export class BodyRelay {
   /** The filter has no further say in this message. */
   through = false;
   private readonly source: ChunkSource;

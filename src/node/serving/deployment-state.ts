@@ -3,7 +3,7 @@ import type { Catalog } from "../../fleet/catalog/records.ts";
 import type { Loaded, Outage } from "./compose.ts";
 
 /** What a node has made of a catalog, by each deployment's key. */
-export interface Standing {
+export interface DeploymentState {
   catalog: Catalog;
   loaded: Map<string, Loaded>;
   outages: Map<string, Outage>;
@@ -11,7 +11,7 @@ export interface Standing {
 }
 
 /** Waiting for a module or a key is routine, except at the start, when they should be on the disk. */
-export function logChanges(log: Logger, before: Standing, after: Standing, hasStarted: boolean): void {
+export function logChanges(log: Logger, before: DeploymentState, after: DeploymentState, hasStarted: boolean): void {
   for (const [key, { domain, name: flare }] of after.catalog.deployments) {
     const version = after.loaded.get(key)?.version;
     if (version && version.deployed !== before.loaded.get(key)?.version.deployed)
