@@ -2,7 +2,7 @@ import { printable } from "../base/telemetry/format.ts";
 import { Logger } from "../base/telemetry/log.ts";
 import { findConfig, loadConfig } from "../config/load.ts";
 import { FilterRunners } from "../guests/filters/runners.ts";
-import { makePlan, startFilters } from "../node/serving/plan.ts";
+import { makePlan, startFilters } from "../node/serving/planner.ts";
 import { printJson, tell } from "./terminal.ts";
 
 function counted(count: number, noun: string): string {

@@ -8,7 +8,7 @@ import { LogOutput } from "../base/telemetry/log-output.ts";
 import { type Config, findConfig, loadConfig, userComponentCache, validateConfig } from "../config/load.ts";
 import { Problems } from "../config/problems.ts";
 import { EdgeNode } from "../node/node.ts";
-import { makePlan } from "../node/serving/plan.ts";
+import { makePlan } from "../node/serving/planner.ts";
 import { flareNameOf } from "./flare-name.ts";
 
 const WATCH_INTERVAL_MS = 200;

@@ -34,7 +34,8 @@ import { HostMonitor } from "./host-monitor.ts";
 import { Deployments } from "./serving/deployments.ts";
 import { FlareRunners } from "./serving/flare-runners.ts";
 import { shield } from "./serving/grants.ts";
-import { makePlan, type Plan, startFilters } from "./serving/plan.ts";
+import type { Plan } from "./serving/plan.ts";
+import { makePlan, startFilters } from "./serving/planner.ts";
 
 /** Settings that a reload cannot change. */
 const FIXED_SETTINGS: Record<string, (plan: Plan) => unknown> = {

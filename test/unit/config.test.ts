@@ -5,7 +5,7 @@ import fc from "fast-check";
 import { UsageError } from "../../src/base/errors.ts";
 import { loadConfig } from "../../src/config/load.ts";
 import { secretFromFile } from "../../src/config/secrets.ts";
-import { makePlan } from "../../src/node/serving/plan.ts";
+import { makePlan } from "../../src/node/serving/planner.ts";
 import { ROOT, workbench, writeFiles } from "../support/node.ts";
 import { forAll } from "../support/property.ts";
 import { sayer } from "../support/wasm.ts";

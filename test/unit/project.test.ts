@@ -43,9 +43,9 @@ test("imports point one way", () => {
   expect(faults).toEqual([]);
 });
 
-test("no file imports itself, however indirectly", () => {
+test("no file imports itself, however indirectly, not even for a type", () => {
   const importsOf = (file) =>
-    Array.from(read(file).matchAll(/^(?:import|export) (?!type )[^;]*? from "(\.[^"]+\.ts)"/gm), ([, target]) =>
+    Array.from(read(file).matchAll(/^(?:import|export) [^;]*? from "(\.[^"]+\.ts)"/gm), ([, target]) =>
       join(dirname(file), target),
     );
   const [cleared, cycles] = [new Set(), []];

@@ -8,7 +8,7 @@ import { readScenario } from "../../src/cli/test/read.ts";
 import { loadConfig } from "../../src/config/load.ts";
 import { readSecret } from "../../src/config/secrets.ts";
 import { parseYaml } from "../../src/config/yaml.ts";
-import { makePlan } from "../../src/node/serving/plan.ts";
+import { makePlan } from "../../src/node/serving/planner.ts";
 import { tagger } from "../support/filters.ts";
 import { workbench, writeFiles } from "../support/node.ts";
 import { forAll } from "../support/property.ts";

@@ -11,7 +11,7 @@ import { LogOutput } from "../../base/telemetry/log-output.ts";
 import { inBatches } from "../../config/store-content.ts";
 import { Recorder } from "../../gateway/recorder.ts";
 import { EdgeNode } from "../../node/node.ts";
-import { makePlan } from "../../node/serving/plan.ts";
+import { makePlan } from "../../node/serving/planner.ts";
 import { AdminClient } from "../admin-client.ts";
 import { type Answer, answerDifferences, missingLogs, shown } from "./compare.ts";
 import type { Watched } from "./files.ts";

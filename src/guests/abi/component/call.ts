@@ -2,7 +2,7 @@ import type { Guest } from "../../capabilities/guest.ts";
 import { Invocation } from "../../capabilities/invocation.ts";
 import type { RequestHead } from "../events.ts";
 import { Handles } from "./handles.ts";
-import { trap } from "./types.ts";
+import { trap } from "./trap.ts";
 
 /** Of text that one host call takes. */
 const MAX_ARGUMENT_TEXT_BYTES = 1024 * 1024;

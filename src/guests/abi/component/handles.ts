@@ -1,4 +1,4 @@
-import { trap } from "./types.ts";
+import { trap } from "./trap.ts";
 
 const MAX_HANDLES = 100_000;
 

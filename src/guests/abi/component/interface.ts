@@ -2,7 +2,8 @@
 import type { HostModule } from "../../sandbox/sandbox.ts";
 import { ANY_SIGNATURE, type ImportGroup, type Need } from "../abi.ts";
 import type { ComponentCall } from "./call.ts";
-import { type AnyType, type Host, type Type, trap, tuple, type ValuesOf } from "./types.ts";
+import { trap } from "./trap.ts";
+import { type AnyType, type Host, type Type, tuple, type ValuesOf } from "./types.ts";
 
 export interface WitFunction {
   signature: string;

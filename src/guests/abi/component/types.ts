@@ -3,9 +3,9 @@
  * whatever a guest points at, without bound and without looking at the clock.
  */
 import { Buffer } from "node:buffer";
-import { EdgeError } from "../../../base/http/edge-error.ts";
 import type { Sandbox } from "../../sandbox/sandbox.ts";
 import type { ComponentCall } from "./call.ts";
+import { trap } from "./trap.ts";
 
 export type Host = Sandbox<ComponentCall>;
 type Flat = number | bigint;
@@ -29,10 +29,6 @@ export type AnyType = Type<any>;
 
 const MAX_STRING_BYTES = 64 * 1024;
 const MAX_LIST_ITEMS = 10_000;
-
-export function trap(what: string): EdgeError {
-  return new EdgeError("guest-trap", `the guest ${what}`);
-}
 
 function alignTo(offset: number, alignment: number): number {
   return Math.ceil(offset / alignment) * alignment;

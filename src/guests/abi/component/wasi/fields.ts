@@ -9,6 +9,7 @@ import {
 } from "../../../../base/http/headers.ts";
 import type { ComponentCall } from "../call.ts";
 import { func, resource } from "../interface.ts";
+import { trap } from "../trap.ts";
 import {
   bool,
   borrow,
@@ -19,7 +20,6 @@ import {
   result,
   string,
   text,
-  trap,
   tuple,
   unit,
   type ValueOf,

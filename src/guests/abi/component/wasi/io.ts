@@ -2,21 +2,8 @@ import { Buffer } from "node:buffer";
 import { type ComponentCall, Pollable } from "../call.ts";
 import { blocking, func, resource, witInterface } from "../interface.ts";
 import { InputStream, IoError, OutputStream, type StreamError, WINDOW_BYTES } from "../streams.ts";
-import {
-  bool,
-  borrow,
-  bytes,
-  list,
-  own,
-  type Result,
-  result,
-  string,
-  trap,
-  u32,
-  u64,
-  unit,
-  variant,
-} from "../types.ts";
+import { trap } from "../trap.ts";
+import { bool, borrow, bytes, list, own, type Result, result, string, u32, u64, unit, variant } from "../types.ts";
 
 /** The specification allows 4,096 bytes in a blocking write, but some SDKs pass more. */
 const MAX_WRITE_BYTES = 16 * WINDOW_BYTES;

@@ -4,6 +4,7 @@ import { exit } from "../../../sandbox/sandbox.ts";
 import { Pollable } from "../call.ts";
 import { func, resource, unobtainable, witInterface } from "../interface.ts";
 import { InputStream, IoError, LogStream, OutputStream } from "../streams.ts";
+import { trap } from "../trap.ts";
 import {
   bool,
   borrow,
@@ -14,7 +15,6 @@ import {
   plain,
   result,
   string,
-  trap,
   tuple,
   u8,
   u32,
