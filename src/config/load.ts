@@ -3,25 +3,37 @@ import { homedir, hostname } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import process from "node:process";
 import { UsageError } from "../base/errors.ts";
-import { hostOf } from "../base/http/authority.ts";
+import { asciiDomain, hostOf } from "../base/http/authority.ts";
 import { configuredPath } from "../base/http/path.ts";
+import { usableCores } from "../base/platform/cores.ts";
 import { readTextFile } from "./files.ts";
 import { Problems } from "./problems.ts";
-import { type ConfigFile, configSchema, type SiteEntry } from "./schema.ts";
+import { type ConfigFile, configSchema, MAX_THREADS, type RouteEntry, type SiteEntry } from "./schema.ts";
 import { nearest } from "./suggest.ts";
 import { type KeyPath, parseYaml } from "./yaml.ts";
 
 const MAX_CONFIG_BYTES = 8 * 1024 * 1024;
 const DEFAULT_PATHS = ["node.yaml", "/etc/edged/node.yaml"];
 
-export interface SiteConfig extends SiteEntry {
+/** The origin of a site or a route, in whichever form it was written. */
+export interface OriginChoice {
+  origin?: string | undefined;
+  http2?: boolean;
+}
+
+export interface RouteConfig extends Omit<RouteEntry, "origin">, OriginChoice {
+  /** Never in the file: it says why a deployed flare's route has no flare. */
+  outage?: string;
+}
+
+export interface SiteConfig extends Omit<SiteEntry, "origin" | "routes">, OriginChoice {
   name: string;
-  /** `outage` is never in the file: it says why a deployed flare's route has no flare. */
-  routes: (SiteEntry["routes"][number] & { outage?: string })[];
+  routes: RouteConfig[];
 }
 
 /** A valid configuration: names filled in, `data_dir` absolute, domains, paths and methods in canonical form. */
-export interface Config extends ConfigFile {
+export interface Config extends Omit<ConfigFile, "sites"> {
+  listen: ConfigFile["listen"] & { threads: number };
   node: ConfigFile["node"] & { name: string };
   sites: SiteConfig[];
   /** Where relative paths start. */
@@ -67,24 +79,33 @@ export function validateConfig(input: unknown, folder: string, problems: Problem
   checkSites(sites, problems);
   checkAddresses(file, problems);
   const node = { ...file.node, name: file.node.name ?? hostname(), data_dir: resolve(folder, file.node.data_dir) };
+  const { threads } = file.listen;
+  // The other half of the cores is for guests, the stores and the kernel's share of the network.
+  const automatic = (): number => Math.min(Math.max(1, Math.floor(usableCores() / 2)), MAX_THREADS);
+  const listen = { ...file.listen, threads: threads === "auto" ? automatic() : threads };
   problems.throwIfAny();
-  return { ...file, node, sites, folder, problems };
+  return { ...file, node, listen, sites, folder, problems };
 }
 
 export function canonicalDomain(domain: string): string {
-  return domain.replace(/[^*]+/, (host) =>
+  return asciiDomain(domain).replace(/[^*]+/, (host) =>
     host.includes(":") && !host.startsWith("[") ? host : (hostOf(host) ?? host),
   );
+}
+
+function originChoice({ origin }: Pick<SiteEntry, "origin">): OriginChoice & { origin: string | undefined } {
+  return typeof origin === "object" ? { origin: origin.servers[0], http2: origin.http2 } : { origin };
 }
 
 export function canonicalSite(site: SiteEntry): SiteConfig {
   const domains = site.domains.map(canonicalDomain);
   const routes = site.routes.map((route) => ({
     ...route,
+    ...originChoice(route),
     path: configuredPath(route.path, site.merge_slashes),
     methods: route.methods?.map((method) => method.toUpperCase()),
   }));
-  return { ...site, name: site.name ?? (domains[0] as string), domains, routes };
+  return { ...site, ...originChoice(site), name: site.name ?? (domains[0] as string), domains, routes };
 }
 
 /** Returns a function that reports each key that it is given a second time. */
@@ -112,6 +133,8 @@ function checkAddresses({ listen, admin, cluster, sites }: ConfigFile, problems:
     problems.error(["sites", secured, "tls"], "needs listen.https, such as 0.0.0.0:443");
   if (secured < 0 && listen.https !== undefined)
     problems.warn(["listen", "https"], "no site has tls, so no handshake can succeed");
+  if (listen.proxy_protocol && listen.trusted_proxies.length === 0)
+    problems.error(["listen", "proxy_protocol"], "needs listen.trusted_proxies, the addresses that send the header");
   if (cluster && cluster.advertise === undefined && /^(0\.0\.0\.0|\[::\])?:/.test(cluster.listen)) {
     problems.warn(["cluster"], "without advertise, this node can dial other nodes but they cannot dial it");
   }

@@ -4,6 +4,8 @@ import type { KeyPath } from "./yaml.ts";
 export interface SchemaNode {
   type: string;
   wrapped?: SchemaNode;
+  /** Of a key that has several forms: the schema for the form of `input`. */
+  getter?(input: unknown): SchemaNode;
   item?: SchemaNode;
   value?: SchemaNode;
   entries?: Record<string, SchemaNode>;
@@ -21,7 +23,8 @@ function childOf(schema: SchemaNode | undefined, step: string | number): SchemaN
 
 /** The keys that the mapping at `path` may have. */
 export function keysAt(schema: SchemaNode, path: KeyPath): string[] {
-  return Object.keys(path.reduce(childOf, unwrapped(schema))?.entries ?? {});
+  const node = path.reduce(childOf, unwrapped(schema));
+  return Object.keys((node?.getter?.({}) ?? node)?.entries ?? {});
 }
 
 /** Finds what valibot would let through silently: a list in place of a mapping, and names that it drops. */

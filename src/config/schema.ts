@@ -1,12 +1,16 @@
 import ipaddr from "ipaddr.js";
 import * as v from "valibot";
-import { parseListenAddress } from "../base/http/authority.ts";
+import { asciiDomain, parseListenAddress } from "../base/http/authority.ts";
 import { isToken } from "../base/http/headers.ts";
+import { parseOriginUrl } from "../base/http/origin-url.ts";
+import { isMapping } from "../base/json.ts";
 import { LOG_LEVELS } from "../base/telemetry/log.ts";
+import { whole } from "./fields.ts";
 import { filter, flare } from "./guest-schema.ts";
 import { count, DAY_MS, flag, KIB, list, MIB, name, routeName, table, text, textWhere } from "./schema-fields.ts";
 
 export const MAX_VALUE_BYTES = 4 * MIB;
+export const MAX_THREADS = 256;
 
 function address(description: string) {
   const requirement = "must be host:port, such as 127.0.0.1:8080, 0.0.0.0:80 or '[::]:80'";
@@ -14,14 +18,27 @@ function address(description: string) {
   return v.pipe(v.string(requirement), v.description(description), v.check(valid, requirement));
 }
 
-function isOriginUrl(input: string): boolean {
+function isServerUrl(input: string): boolean {
   const url = URL.parse(input);
   return url !== null && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`;
 }
 
+function originUrl(description: string) {
+  const requirement =
+    "must be http://, https:// or h2c:// with a host and no query, such as http://127.0.0.1:3000, or unix:/path/to.sock";
+  return textWhere((input) => parseOriginUrl(input) !== undefined, requirement, description);
+}
+
+const originSettings = v.strictObject({
+  servers: v.pipe(v.array(originUrl("The URL of the server.")), v.length(1, "must list exactly one server")),
+  http2: flag(false, "Speaks HTTP/2: over TLS if the server agrees to it, and otherwise with prior knowledge."),
+});
+
 function origin(description: string) {
-  const requirement = "must be http:// or https:// and a host with no path, such as http://127.0.0.1:3000";
-  return v.optional(textWhere(isOriginUrl, requirement, description));
+  const url = originUrl(description);
+  // Unlike a union, this reports a mistake in the terms of the form that was written.
+  const either = v.union([url, originSettings]);
+  return v.optional(v.lazy((input) => (input === undefined ? either : isMapping(input) ? originSettings : url)));
 }
 
 const route = v.strictObject({
@@ -97,9 +114,9 @@ export const siteSchema = v.strictObject({
       v.pipe(
         v.string(),
         v.maxLength(253, "must be at most 253 characters"),
-        v.regex(
-          /^(\*|(\*\.)?[\w-]+(\.[\w-]+)*\.?|\[[0-9a-fA-F:.]+\])$/,
-          'must be an ASCII (punycode) host name with no scheme or port, "*.example.com" or "*"',
+        v.check(
+          (input) => /^(\*|(\*\.)?[\w-]+(\.[\w-]+)*\.?|\[[0-9a-fA-F:.]+\])$/.test(asciiDomain(input)),
+          'must be a host name with no scheme or port, "*.example.com" or "*"',
         ),
       ),
     ),
@@ -147,7 +164,18 @@ export const configSchema = v.strictObject({
     v.strictObject({
       http: v.optional(address("The address that serves the sites."), "127.0.0.1:8080"),
       https: v.optional(address("The address that serves, over TLS, the sites that have tls.")),
-      threads: count(1, [1, 256], "With more than 1, that many threads speak TLS and HTTP to clients."),
+      threads: v.optional(
+        v.pipe(
+          v.union(
+            [v.literal("auto"), whole(1, MAX_THREADS)],
+            `must be auto, or a whole number from 1 to ${MAX_THREADS}`,
+          ),
+          v.description("Threads that serve requests. auto is half of the cores that the node may use."),
+        ),
+        "auto",
+      ),
+      proxy_protocol: flag(false, "Connections from trusted_proxies begin with a PROXY header, version 1 or 2."),
+      max_header_bytes: count(32 * KIB, [KIB, MIB], "The largest head of a request, in every protocol."),
       trusted_proxies: list(
         textWhere(
           (input) => ipaddr.isValidCIDR(input) || (/[.:]/.test(input) && ipaddr.isValid(input)),
@@ -183,7 +211,7 @@ export const configSchema = v.strictObject({
   ),
   upstreams: table(
     textWhere(
-      (input) => isOriginUrl(input) || /^rediss?:\/\/[^/?#]+(\/\d*)?$/.test(URL.parse(input)?.href ?? ""),
+      (input) => isServerUrl(input) || /^rediss?:\/\/[^/?#]+(\/\d*)?$/.test(URL.parse(input)?.href ?? ""),
       "must be http://, https:// or redis:// and a host with no path, such as http://127.0.0.1:9000",
       "The URL of the server.",
     ),
@@ -204,5 +232,5 @@ export const configSchema = v.strictObject({
 export type ConfigFile = v.InferOutput<typeof configSchema>;
 export type SiteEntry = v.InferOutput<typeof siteSchema>;
 export type SecretSource = v.InferOutput<typeof secret>;
-export type RouteConfig = v.InferOutput<typeof route>;
+export type RouteEntry = v.InferOutput<typeof route>;
 export type StoreConfig = SiteEntry["spark"];

@@ -5,12 +5,12 @@ import { getHeader, type HeaderList } from "../base/http/headers.ts";
 import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../base/http/message.ts";
 import { normalisePath } from "../base/http/path.ts";
 import type { LogFields, Logger } from "../base/telemetry/log.ts";
-import type { Config, SiteConfig } from "../config/load.ts";
-import type { RouteConfig } from "../config/schema.ts";
+import type { Config, OriginChoice, RouteConfig, SiteConfig } from "../config/load.ts";
 import { chain, type Filter } from "../guests/filters/chain.ts";
 import type { FlareRunner } from "../guests/flares/runner.ts";
 import { requestHead, serveFlare } from "./flares/flare-request.ts";
-import type { OriginProxy } from "./origins/origin.ts";
+import { type Origin, originOf } from "./origins/origin.ts";
+import type { OriginProxy } from "./origins/proxy.ts";
 import { Forwarding } from "./routing/forwarding.ts";
 import { HostTable, RouteTable } from "./routing/router.ts";
 import type { SiteTraffic, Traffic } from "./traffic.ts";
@@ -135,11 +135,13 @@ export class Gateway {
   private buildSite(config: SiteConfig): Site {
     const routes = config.routes.map((route): Route => {
       const origin =
-        route.outage === undefined ? this.originHandler(config, route.origin ?? config.origin) : refuse(route.outage);
+        route.outage === undefined
+          ? this.originHandler(config, route.origin === undefined ? config : route)
+          : refuse(route.outage);
       const runner = route.flare === undefined ? undefined : this.services.runnerOf(config.name, route.flare);
       return { ...route, serve: this.filtered(config, route, runner ? this.flareHandler(runner, origin) : origin) };
     });
-    const fallback = this.filtered(config, undefined, this.originHandler(config, config.origin, NO_ROUTE));
+    const fallback = this.filtered(config, undefined, this.originHandler(config, config, NO_ROUTE));
     return { config, routes: new RouteTable(routes), fallback, traffic: this.services.traffic.of(config.name) };
   }
 
@@ -164,16 +166,18 @@ export class Gateway {
       });
   }
 
-  private originHandler(site: SiteConfig, url: string | undefined, [code, cause]: Refusal = NO_ORIGIN): Next {
-    const timeouts = site.origin_timeouts;
-    const configured =
-      url === undefined ? undefined : { url: new URL(url), preserveHost: site.preserve_host, timeouts };
+  private originHandler(site: SiteConfig, chosen: OriginChoice, [code, cause]: Refusal = NO_ORIGIN): Next {
+    const { origin: url, http2 = false } = chosen;
+    const configured = url === undefined ? undefined : originOf(url, http2, site.preserve_host, site.origin_timeouts);
+    const forward = (request: EdgeRequest, origin: Origin): Promise<EdgeResponse> =>
+      this.services.proxy.forward(request, this.forwarding.headersOf(request), origin);
     return (request) => {
-      const origin = request.destination ? { ...request.destination, preserveHost: true, timeouts } : configured;
+      const { destination, observer } = request;
+      const origin = destination
+        ? { ...originOf(destination.url.origin, false, true, site.origin_timeouts), lookup: destination.lookup }
+        : configured;
       if (!origin) return Promise.reject(new EdgeError(code, cause));
-      const forward = (): Promise<EdgeResponse> =>
-        this.services.proxy.forward(request, this.forwarding.headersOf(request), origin);
-      return request.observer?.pass("origin", origin.url.origin, request, forward) ?? forward();
+      return observer?.pass("origin", origin.name, request, () => forward(request, origin)) ?? forward(request, origin);
     };
   }
 
@@ -196,10 +200,24 @@ function refuse(outage: string): Next {
   return () => Promise.reject(new EdgeError("guest-unavailable", outage));
 }
 
-/** Of a request as a listener made it. Field by field, since a spread that adds one is several times slower. */
+/** Copies a request as the listener made it. It names each field, since a spread that adds one is much slower. */
 function forwardedCopy(request: EdgeRequest, headers: HeaderList): EdgeRequest {
-  const { id, method, scheme, authority, path, query, body, websocket, client, observer } = request;
-  return { id, method, scheme, authority, path, query, headers, body, websocket, client, observer, forwarded: true };
+  const { id, method, scheme, authority, path, query, body, trailers, websocket, client, observer } = request;
+  return {
+    id,
+    method,
+    scheme,
+    authority,
+    path,
+    query,
+    headers,
+    body,
+    trailers,
+    websocket,
+    client,
+    observer,
+    forwarded: true,
+  };
 }
 
 /** Leaves out the query, which may hold a token. */

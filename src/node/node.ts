@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../base/errors.ts";
+import { HttpClient } from "../base/http/client.ts";
 import type { EdgeRequest, EdgeResponse } from "../base/http/message.ts";
 import type { Unlock } from "../base/platform/file-lock.ts";
 import { notifySystemd } from "../base/platform/systemd.ts";
@@ -15,11 +16,11 @@ import { isFleetMember } from "../fleet/cluster/fleet-file.ts";
 import { ClusterService } from "../fleet/cluster/service.ts";
 import { clusterSettings } from "../fleet/cluster/settings.ts";
 import { Gateway } from "../gateway/gateway.ts";
-import { OriginProxy } from "../gateway/origins/origin.ts";
+import { OriginProxy } from "../gateway/origins/proxy.ts";
 import { PolicyRunners } from "../gateway/policies/runners.ts";
 import type { Recorder } from "../gateway/recorder.ts";
 import { Listener } from "../gateway/server/listener.ts";
-import { type Listeners, LocalListeners } from "../gateway/server/listeners.ts";
+import { Listeners } from "../gateway/server/listeners.ts";
 import { Traffic } from "../gateway/traffic.ts";
 import { type Filter, observable } from "../guests/filters/chain.ts";
 import { FilterRunners } from "../guests/filters/runners.ts";
@@ -78,7 +79,7 @@ export class EdgeNode {
   private readonly reloads = new Serial();
   /** What `FIXED_SETTINGS` were at the start. */
   private readonly fixed: unknown[];
-  private listeners: Listeners | undefined;
+  private readonly listeners: Listeners;
   private admin: Listener | undefined;
   private deployments: Deployments | undefined;
   private plan: Plan;
@@ -105,6 +106,7 @@ export class EdgeNode {
       https: null,
       cluster: null,
     };
+    this.listeners = new Listeners((request) => this.handle(request), this.log);
     this.proxy = new OriginProxy(this.log);
     this.monitor = new HostMonitor(config.node.data_dir, this.log);
     this.stores = new StoreService(config.node.data_dir, this.log);
@@ -119,7 +121,7 @@ export class EdgeNode {
     this.policies = new PolicyRunners({
       log: this.log,
       stores: this.stores,
-      client: this.proxy.client,
+      client: new HttpClient(256),
       fleet: this.cluster,
     });
     this.fixed = Object.values(FIXED_SETTINGS).map((read) => read(initial));
@@ -224,13 +226,8 @@ export class EdgeNode {
     await modules.saveCache().catch((error) => this.log.warn(`cannot cache the pulled modules: ${messageOf(error)}`));
   }
 
-  private async startListeners({ http, https, threads }: Config["listen"], setting: string): Promise<void> {
-    const parts = [(request: EdgeRequest) => this.handle(request), this.log, this.plan.certificates] as const;
-    this.listeners =
-      threads === 1
-        ? new LocalListeners(...parts)
-        : new (await import("../gateway/threads/front.ts")).ThreadedListeners(...parts, threads);
-    const bound = await this.listeners.listen({ http, https }, setting);
+  private async startListeners({ http, https }: Config["listen"], setting: string): Promise<void> {
+    const bound = await this.listeners.listen({ http, https }, setting, false);
     this.about.http = `http://${bound.http}`;
     this.about.https = bound.https === undefined ? null : `https://${bound.https}`;
   }
@@ -248,7 +245,7 @@ export class EdgeNode {
       recorders: this.recorders,
       handle: (request: EdgeRequest) => this.handle(request),
     };
-    this.admin = new Listener(adminHandler(services, await ensureAdminToken(node.data_dir)), log, "http");
+    this.admin = new Listener(adminHandler(services, await ensureAdminToken(node.data_dir)), log);
     const address = await this.admin.listen(admin.listen, "admin.listen");
     shield("admin", address);
     // A full disk must not keep the node from serving, and commands can still use the configured address.
@@ -278,7 +275,10 @@ export class EdgeNode {
   }
 
   private build(plan: Plan): Gateway {
-    if (plan.certificates !== this.plan.certificates) this.listeners?.use(plan.certificates);
+    this.listeners.configure(
+      { maxHeaderBytes: plan.config.listen.max_header_bytes, sendsProxyHeader: undefined },
+      plan.certificates,
+    );
     this.plan = plan;
     this.output.level = plan.config.log.level;
     this.runners.apply(plan);

@@ -104,9 +104,11 @@ describe("an origin's response", () => {
     expect(await throughOrigin(head("HTTP/1.1 200 OK", ...manyLines, "Z: last"))).toContain("\r\nZ: last\r\n");
   });
 
-  test("is found behind interim ones, which stay behind (RFC 9110 section 15.2)", async () => {
+  test("is found behind interim ones, of which only 100 stays behind (RFC 9110 section 15.2)", async () => {
     const interim = head("HTTP/1.1 103 Early Hints", "Link: </a>") + head("HTTP/1.1 100 Continue");
-    expect(statusesOf(await throughOrigin(interim + head("HTTP/1.1 204 No Content")))).toEqual([204]);
+    expect(statusesOf(await throughOrigin(interim + head("HTTP/1.1 204 No Content")))).toEqual([103, 204]);
+    const request = head("GET /scripted HTTP/1.0");
+    expect(statusesOf(await throughOrigin(interim + head("HTTP/1.1 204 No Content"), request))).toEqual([204]);
   });
 
   test("is never chunked for HTTP/1.0 (RFC 9112 section 6.1)", async () => {

@@ -6,6 +6,14 @@ export function hostOf(authority: string): string | undefined {
   return host?.endsWith(".") ? host.slice(0, -1) : host;
 }
 
+/** A domain in the form that clients send, which for one written in Unicode is punycode. A leading `*` stays. */
+export function asciiDomain(domain: string): string {
+  if (/^[\x20-\x7e]*$/.test(domain) || /[\s/\\?#@:%\p{Cf}]/u.test(domain.replace(/[\u200c\u200d]/g, ""))) return domain;
+  const [, wildcard = "", name] = /^(\*\.)?(.*)$/.exec(domain) ?? [];
+  const host = URL.parse(`http://${name}`)?.hostname;
+  return host === undefined ? domain : wildcard + host;
+}
+
 /** An IPv6 host as sockets want it: without its brackets. */
 export function unbracketed(host: string): string {
   return host.startsWith("[") ? host.slice(1, -1) : host;

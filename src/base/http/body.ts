@@ -1,6 +1,9 @@
 import { Readable } from "node:stream";
 
-const LINGER_MS = 5000;
+/** For this long, a client may go on sending what nobody reads. */
+export const LINGER_MS = 5000;
+/** A request's body up to this size is passed on whole if it has come with the head. */
+export const MAX_WHOLE_BODY_BYTES: number = 64 * 1024;
 
 /** A body that is still arriving. `length` is undefined when its sender did not declare one. */
 export interface StreamBody {

@@ -6,13 +6,15 @@ import { codeOf } from "../errors.ts";
 import { keepingEveryLine, withoutSilentReplay } from "../platform/http-quirks.ts";
 import { unbracketed } from "./authority.ts";
 import type { Body } from "./body.ts";
-import { currentMockRouting, divert, type MockRouting } from "./mock-routing.ts";
+import { authenticatesConnection, getHeader, type HeaderList } from "./headers.ts";
+import { isIdempotent } from "./message.ts";
+import { currentMockRouting, isMocked, type MockRouting, TARGET_HEADER } from "./mock-routing.ts";
 
 /** Shorter than the keep-alive time of common servers, so that the client is the one to close. */
 const IDLE_CONNECTION_MS = 4000;
 const MAX_HEADER_BYTES = 64 * 1024;
 
-/** A pool of HTTP/1.1 connections. Unlike `fetch`, it adds, decodes and follows nothing. */
+/** HTTP/1.1 for the calls that guests, policies and commands make. Unlike `fetch`, it adds, decodes and follows nothing. */
 export class HttpClient {
   private readonly agents: Record<"http:" | "https:", http.Agent>;
 
@@ -27,9 +29,16 @@ export class HttpClient {
 
   /** Opens a request to the server of `url`. The certificate is checked against that name, whatever `Host` says. */
   request(url: URL, options: http.RequestOptions, pooled = true): http.ClientRequest {
-    const diverted = this.routing && divert(this.routing, url, options);
-    if (diverted) return http.request(diverted);
-    const agent = pooled && this.agents[url.protocol === "http:" ? "http:" : "https:"];
+    const given = options.headers ?? {};
+    const lines: HeaderList = Array.isArray(given) ? given : Object.entries(given).flat().map(String);
+    if (this.routing && isMocked(this.routing, url.origin, lines)) {
+      const headers = [...lines, TARGET_HEADER, url.origin, ...(getHeader(lines, "host") ? [] : ["host", url.host])];
+      const { port } = this.routing;
+      return http.request({ ...options, host: "127.0.0.1", port, agent: false, lookup: undefined, headers });
+    }
+    // A connection that has been signed in would answer the next caller as this one.
+    const agent =
+      pooled && !authenticatesConnection(lines) && this.agents[url.protocol === "http:" ? "http:" : "https:"];
     const host = unbracketed(url.hostname);
     const common = { host, port: url.port || undefined, agent, maxHeaderSize: MAX_HEADER_BYTES, ...options };
     const outgoing =
@@ -80,7 +89,8 @@ export async function readResponse(
 }
 
 /** Whether the server closed a pooled connection just as it was reused, and sending again can do no harm. */
-export function isSafeToRetry(request: http.ClientRequest, error: unknown): boolean {
-  const idempotent = ["GET", "HEAD", "OPTIONS", "PUT", "DELETE"].includes(request.method);
-  return idempotent && request.reusedSocket && ["ECONNRESET", "EPIPE"].includes(String(codeOf(error)));
+function isSafeToRetry(request: http.ClientRequest, error: unknown): boolean {
+  return (
+    isIdempotent(request.method) && request.reusedSocket && ["ECONNRESET", "EPIPE"].includes(String(codeOf(error)))
+  );
 }

@@ -4,22 +4,42 @@
  */
 export type HeaderList = string[];
 
-/** RFC 9110 section 7.6.1, and those that older proxies treat alike. */
-const HOP_BY_HOP: ReadonlySet<string> = new Set([
+/** A set of header names that is asked about names in any case. It rules out most without making a lower-case copy. */
+export class HeaderNames {
+  private readonly names: ReadonlySet<string>;
+  /** By the length of a name, a bit for each first letter. */
+  private readonly initials = new Int32Array(32);
+
+  constructor(lowerCaseNames: readonly string[]) {
+    this.names = new Set(lowerCaseNames);
+    for (const name of lowerCaseNames) {
+      this.initials[name.length & 31] = (this.initials[name.length & 31] as number) | (1 << name.charCodeAt(0));
+    }
+  }
+
+  has(name: string): boolean {
+    // A shift uses only the low five bits, which are the same in both cases of a letter.
+    const mayHave = ((this.initials[name.length & 31] as number) >> name.charCodeAt(0)) & 1;
+    return mayHave === 1 && this.names.has(name.toLowerCase());
+  }
+}
+
+/** RFC 9110 section 7.6.1, those that older proxies treat alike, and the length, which each hop states anew. */
+const OF_ONE_HOP = new HeaderNames([
   "connection",
+  "content-length",
   "keep-alive",
   "proxy-authenticate",
   "proxy-authorization",
   "proxy-connection",
   "te",
-  "trailer",
   "transfer-encoding",
   "upgrade",
 ]);
 
 /** Whether only the node may set this lower-case header, because it frames the message or belongs to one hop. */
 export function isHostOwned(name: string): boolean {
-  return name === "content-length" || HOP_BY_HOP.has(name);
+  return name === "trailer" || OF_ONE_HOP.has(name);
 }
 
 export function isToken(text: string): boolean {
@@ -32,6 +52,11 @@ export function isFieldValue(text: string): boolean {
 
 export function areWellFormed(headers: HeaderList): boolean {
   return headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)));
+}
+
+/** The last check before a header is sent, whoever has made it. */
+export function checkField(name: string, value: string): void {
+  if (!isToken(name) || !isFieldValue(value)) throw new Error("a header has a name or value that HTTP forbids");
 }
 
 export function asPairs(headers: HeaderList): [name: string, value: string][] {
@@ -50,7 +75,8 @@ export function getHeader(headers: HeaderList, name: string): string | undefined
   let joined: string | undefined;
   for (let i = 0; i < headers.length; i += 2) {
     const candidate = headers[i] as string;
-    if (candidate.length !== name.length || candidate.toLowerCase() !== name) continue;
+    if (candidate.length !== name.length || (candidate.charCodeAt(0) | 32) !== (name.charCodeAt(0) | 32)) continue;
+    if (candidate !== name && candidate.toLowerCase() !== name) continue;
     const value = headers[i + 1] as string;
     joined = joined === undefined ? value : joined + (name === "cookie" ? "; " : ", ") + value;
   }
@@ -88,10 +114,29 @@ export function listMembers(value: string | undefined): string[] {
     .filter((member) => member !== "");
 }
 
-/** A copy without framing, hop-by-hop headers and those that `Connection` names. */
+/**
+ * A copy for the next hop: without framing, hop-by-hop headers and those that `Connection` names. `drop` is asked about
+ * the remaining names as they were sent.
+ */
+export function passedHeaders(headers: HeaderList, drop?: (nameAsSent: string) => boolean): HeaderList {
+  const kept: HeaderList = [];
+  for (let i = 0; i < headers.length; i += 2) {
+    const name = headers[i] as string;
+    if (!OF_ONE_HOP.has(name) && !drop?.(name)) kept.push(name, headers[i + 1] as string);
+  }
+  const options = getHeader(headers, "connection");
+  if (options === undefined || options === "keep-alive") return kept;
+  const named = new Set(listMembers(options.toLowerCase()));
+  return omitHeaders(kept, (name) => named.has(name));
+}
+
+/** As `passedHeaders`, for a message whose trailers are not passed on, and so must not be announced. */
 export function endToEndHeaders(headers: HeaderList): HeaderList {
-  const options = getHeader(headers, "connection")?.toLowerCase();
-  if (options === undefined || isHostOwned(options)) return omitHeaders(headers, isHostOwned);
-  const named = new Set(listMembers(options));
-  return omitHeaders(headers, (name) => isHostOwned(name) || named.has(name));
+  return passedHeaders(headers, (name) => name.toLowerCase() === "trailer");
+}
+
+/** Whether the credentials are of a scheme that signs in the connection, and not just the request (RFC 4559). */
+export function authenticatesConnection(headers: HeaderList): boolean {
+  const credentials = getHeader(headers, "authorization");
+  return credentials !== undefined && /(^|,)\s*(ntlm|negotiate|kerberos)/i.test(credentials);
 }

@@ -3,11 +3,11 @@ import type { Duplex } from "node:stream";
 import { messageOf } from "../errors.ts";
 import { type Body, bodyLength } from "./body.ts";
 import { EDGE_ERRORS, EdgeError, type EdgeErrorCode } from "./edge-error.ts";
-import type { HeaderList } from "./headers.ts";
+import { endToEndHeaders, type HeaderList } from "./headers.ts";
 import type { HookRun, Stop } from "./request-trace.ts";
 
 /** The rest of what is known of a client's connection. Plain data. */
-export interface Connection {
+export interface ConnectionDetails {
   /** Such as `HTTP/1.1`. */
   protocol: string;
   port: number;
@@ -15,10 +15,21 @@ export interface Connection {
   localPort: number;
 }
 
+/** One connection of a client, which is the same object for all of the requests on it. */
+export interface ClientConnection {
+  onClose(listener: () => void): void;
+}
+
+/** Gives a message's trailers. It may be called only once the body has ended. */
+export type Trailers = () => HeaderList;
+
 /** The client's side of an exchange. */
 export interface Client {
   readonly address: string;
-  readonly connection: Connection;
+  readonly details: ConnectionDetails;
+  readonly connection: ClientConnection;
+  /** Sends a 1xx response ahead of the final one, if the client can take it. */
+  inform(status: number, headers: HeaderList): void;
   /** Calls `listener` once the response has been sent, or the client has gone away before it was `complete`. */
   onEnd(listener: (complete: boolean) => void): void;
 }
@@ -37,11 +48,14 @@ export interface EdgeRequest {
   query: string;
   headers: HeaderList;
   body: Body;
+  trailers?: Trailers;
   /** The client asks to switch to WebSocket. */
   websocket: boolean;
   client: Client;
   /** Its headers are end-to-end, and this hop's `X-Forwarded-*` are among them. */
   forwarded?: boolean;
+  /** A guest has a say in the response, so the origin's 1xx responses must not pass it by. */
+  hidesInterim?: boolean;
   /** An origin that a filter has chosen. `lookup` holds it to the addresses that the filter may reach. */
   destination?: { url: URL; lookup: LookupFunction | undefined };
   /** What filters have left for later ones. */
@@ -76,14 +90,26 @@ export interface EdgeResponse {
   status: number;
   headers: HeaderList;
   body: Body;
+  trailers?: Trailers;
   /** Present with status 101. It writes the handshake itself. */
   upgrade?: Upgrade;
   /** Why the node made this response itself. */
   failure?: EdgeError;
 }
 
+/** Whether sending a request twice has the same effect as sending it once (RFC 9110 section 9.2.2). */
+export function isIdempotent(method: string): boolean {
+  return ["GET", "HEAD", "OPTIONS", "PUT", "DELETE"].includes(method);
+}
+
 export function hasNoBody(status: number): boolean {
   return status === 204 || status === 304;
+}
+
+/** What may be sent of `trailers`, or undefined if that is nothing. */
+export function sendableTrailers(trailers: Trailers | undefined): HeaderList | undefined {
+  const fields = trailers && endToEndHeaders(trailers());
+  return fields?.length ? fields : undefined;
 }
 
 /** The headers that the request's own framing would have, for guests that look at them. */

@@ -1,5 +1,3 @@
-/** How `edged test` brings a node's outbound requests to its mocks. Workers learn of it through the environment. */
-import type { RequestOptions } from "node:http";
 import process from "node:process";
 import { getHeader, type HeaderList } from "./headers.ts";
 
@@ -29,12 +27,7 @@ export function isProxied(headers: HeaderList): boolean {
   return getHeader(headers, "cdn-loop") !== undefined;
 }
 
-/** The request as it is sent to the mock server, if that takes it. */
-export function divert({ port, takes }: MockRouting, url: URL, options: RequestOptions): RequestOptions | undefined {
-  const given = options.headers ?? {};
-  const lines: HeaderList = Array.isArray(given) ? given : Object.entries(given).flat().map(String);
-  const isTaken = takes === "all" || url.origin === BUILT_IN_ORIGIN || (takes === "proxied" && isProxied(lines));
-  if (!isTaken) return undefined;
-  const headers = [...lines, TARGET_HEADER, url.origin, ...(getHeader(lines, "host") ? [] : ["host", url.host])];
-  return { ...options, host: "127.0.0.1", port, agent: false, lookup: undefined, headers };
+/** Whether a request to the server `origin`, which is a URL with no path, goes to the mock server instead. */
+export function isMocked({ takes }: MockRouting, origin: string, headers: HeaderList): boolean {
+  return takes === "all" || origin === BUILT_IN_ORIGIN || (takes === "proxied" && isProxied(headers));
 }

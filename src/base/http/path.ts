@@ -1,4 +1,4 @@
-const NEEDS_WORK = /[%\\]|\/[./]/;
+const NEEDS_WORK = /[%\\\x80-\xff]|\/[./]/;
 const UNRESERVED = /^[A-Za-z0-9\-._~]$/;
 const ESCAPE = /%[0-9A-Fa-f]{2}/g;
 
@@ -18,7 +18,7 @@ export function normalisePath(path: string, mergeSlashes: boolean): string | und
   if ((decoded.match(ESCAPE)?.length ?? 0) !== escapesKept) return undefined;
 
   // Many origins read a backslash as a slash, which would take them to a path that routing never saw.
-  const segments = decoded.replaceAll("\\", "%5C").split("/").slice(1);
+  const segments = escapeNonAscii(decoded).replaceAll("\\", "%5C").split("/").slice(1);
   const kept: string[] = [];
   segments.forEach((segment, index) => {
     if (segment === "..") kept.pop();
@@ -27,6 +27,11 @@ export function normalisePath(path: string, mergeSlashes: boolean): string | und
     else if (index === segments.length - 1) kept.push("");
   });
   return `/${kept.join("/")}`;
+}
+
+/** Percent-encodes the bytes above ASCII in text that has one character for each byte. */
+export function escapeNonAscii(text: string): string {
+  return text.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
 }
 
 /** Upper-cases the escapes in a normalised path, for comparing: `%c3%a9` and `%C3%A9` are the same bytes. */

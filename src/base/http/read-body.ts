@@ -1,4 +1,4 @@
-import { onBreak, type StreamBody } from "./body.ts";
+import { type Body, bodyLength, onBreak } from "./body.ts";
 import { EdgeError } from "./edge-error.ts";
 
 export interface BodyLimits {
@@ -11,11 +11,14 @@ export interface BodyLimits {
   hold?(bytes: number): EdgeError | undefined;
 }
 
-/** Reads a request's body whole. Every failure is an `EdgeError`. */
-export async function readBody({ stream, length }: StreamBody, limits: BodyLimits): Promise<Uint8Array<ArrayBuffer>> {
+/** Reads a request's body into a buffer of its own. Every failure is an `EdgeError`. */
+export async function readBody(body: Body, limits: BodyLimits): Promise<Uint8Array<ArrayBuffer>> {
   const { maxBytes } = limits;
+  const length = bodyLength(body);
   if (length !== undefined && length > maxBytes) throw new EdgeError("body-too-large", limits.tooLarge);
+  if (body === undefined || !("stream" in body)) return new Uint8Array(body ?? []);
 
+  const { stream } = body;
   const { promise, resolve, reject } = Promise.withResolvers<Uint8Array<ArrayBuffer>>();
   // One buffer, since a list of tiny chunks would take many times their size.
   let buffer = new Uint8Array(0);

@@ -2,6 +2,7 @@
 export interface Libc extends Disposable {
   socket(domain: number, type: number, protocol: number): number;
   sendto(socket: number, data: Uint8Array, length: bigint, flags: number, address: Uint8Array, size: number): bigint;
+  listen(socket: number, backlog: number): number;
   close(descriptor: number): number;
   madvise(memory: Uint8Array, length: bigint, advice: number): number;
 }
@@ -15,6 +16,7 @@ declare const Deno: { dlopen(path: string, symbols: object): Library } | undefin
 const SIGNATURES = {
   socket: [["i32", "i32", "i32"], "i32"],
   sendto: [["i32", "buffer", "u64", "i32", "buffer", "u32"], "i64"],
+  listen: [["i32", "i32"], "i32"],
   close: [["i32"], "i32"],
   madvise: [["buffer", "u64", "i32"], "i32"],
 };

@@ -53,7 +53,6 @@ export class MockServer {
   private readonly listener = new Listener(
     (request) => this.serve(request).catch(failureResponse),
     new Logger(() => undefined),
-    "http",
   );
   private readonly called = new Set<Mock>();
   private readonly strays = new Set<string>();
@@ -89,7 +88,7 @@ export class MockServer {
 
   private async serve({ method, path, query, headers, body }: EdgeRequest): Promise<EdgeResponse> {
     const url = new URL(getHeader(headers, TARGET_HEADER) + path + query);
-    const content = body && "stream" in body ? Buffer.from(await readBody(body, BODY_LIMITS)).toString() : "";
+    const content = Buffer.from(await readBody(body, BODY_LIMITS)).toString();
     const matching = [...this.own, ...this.shared].filter((mock) => {
       const pattern = parseUrlPattern(mock.url);
       return (mock.method ?? method) === method && pattern && matchesUrl(pattern, url);

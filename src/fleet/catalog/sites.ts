@@ -1,4 +1,6 @@
 import * as v from "valibot";
+import { UsageError } from "../../base/errors.ts";
+import { parseOriginUrl } from "../../base/http/origin-url.ts";
 import type { FlareConfig } from "../../config/guest-schema.ts";
 import { canonicalSite, type SiteConfig } from "../../config/load.ts";
 import { Problems } from "../../config/problems.ts";
@@ -24,6 +26,9 @@ export function readSettings(
   { domain, name }: Pick<Deployment, "domain" | "name">,
   { sha256, routes, origin, settings }: Pick<Version, "sha256" | "routes" | "origin" | "settings">,
 ): FlareConfig {
+  // Whoever may deploy to the fleet must not reach the files of every member.
+  if (origin && parseOriginUrl(origin)?.socketPath !== undefined)
+    throw new UsageError("the origin of a deployment cannot be a Unix socket; give the site that origin in node.yaml");
   const flares = Object.fromEntries([[name, { ...settings, module: sha256, sha256 }]]);
   const site = { domains: [domain], origin, flares, routes: routes.map((path) => ({ path })) };
   const label = ([first, , ...rest]: readonly (string | number)[]): string =>

@@ -2,14 +2,17 @@ import { type Body, discardBody } from "../../base/http/body.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
 import { getHeader, omitHeaders } from "../../base/http/headers.ts";
 import { type EdgeRequest, type EdgeResponse, framingOf, type Next } from "../../base/http/message.ts";
+import { escapeNonAscii } from "../../base/http/path.ts";
 import { readBody } from "../../base/http/read-body.ts";
 import { traceHeaders } from "../../base/http/trace-context.ts";
 import type { HttpOutcome, RequestHead } from "../../guests/abi/events.ts";
 import type { Flare } from "../../guests/flares/protocol.ts";
 import type { FlareRunner } from "../../guests/flares/runner.ts";
 import type { Forwarding } from "../routing/forwarding.ts";
-import { LARGE_BODY_BYTES } from "../server/respond.ts";
 import { streamFlare } from "./flare-stream.ts";
+
+/** A smaller body fits the kernel's socket buffer, so no slow reader can make the node hold it. */
+const LARGE_BODY_BYTES = 64 * 1024;
 
 /** Headers that describe the origin's body, and are wrong for one that replaces it. */
 const BODY_HEADERS = ["content-encoding", "content-range", "content-digest", "repr-digest", "digest", "etag"];
@@ -22,7 +25,7 @@ function isFlaronHeader(name: string): boolean {
 
 /** The request as `flare` may see it. */
 export function requestHead(request: EdgeRequest, { module, grants }: Flare, forwarding: Forwarding): RequestHead {
-  const url = `${forwarding.schemeOf(request)}://${request.authority}${request.path}${request.query}`;
+  const url = `${forwarding.schemeOf(request)}://${request.authority}${request.path}${request.query && escapeNonAscii(request.query)}`;
   const { id, method } = request;
   const trace = module.needs.has("fetch") ? traceHeaders(request.headers) : undefined;
   if (!module.needs.has("headers")) return { id, method, url, trace, headers: undefined };
@@ -49,7 +52,7 @@ export async function serveFlare(
   let heldBytes = 0;
   let outcome: HttpOutcome;
   try {
-    if (getsBody && body !== undefined && "stream" in body) {
+    if (getsBody && body !== undefined) {
       runner.checkQueue();
       const { body_bytes, timeout_ms } = runner.flare.grants.limits;
       body = await readBody(body, {
@@ -79,7 +82,8 @@ export async function serveFlare(
       (outcome.status !== undefined || outcome.body !== undefined) && (method === "GET" || method === "HEAD");
     const isDropped = (name: string): boolean =>
       isFlaronHeader(name) || (replacesResponse && CACHE_HEADERS.includes(name));
-    const fromOrigin = await next({ ...request, headers: omitHeaders(request.headers, isDropped), body });
+    const hidesInterim = request.hidesInterim || replacesResponse;
+    const fromOrigin = await next({ ...request, headers: omitHeaders(request.headers, isDropped), body, hidesInterim });
     return outcome.action === "pass" || fromOrigin.upgrade ? fromOrigin : overlay(fromOrigin, outcome);
   } finally {
     runner.countBuffered(-heldBytes);
@@ -104,5 +108,6 @@ function overlay(response: EdgeResponse, { status, headers, body }: HttpOutcome)
     status: status ?? (body !== undefined && response.status === 204 ? 200 : response.status),
     headers: [...omitHeaders(response.headers, isReplaced), ...headers],
     body: body ?? response.body,
+    trailers: body === undefined ? response.trailers : undefined,
   };
 }

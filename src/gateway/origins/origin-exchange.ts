@@ -1,187 +1,189 @@
-import type { ClientRequest, IncomingMessage } from "node:http";
-import type { LookupFunction, Socket } from "node:net";
-import type { Readable } from "node:stream";
+import type { Buffer } from "node:buffer";
+import { concat } from "../../base/bytes.ts";
 import { messageOf } from "../../base/errors.ts";
-import { discardRest, hollowBody, onBreak } from "../../base/http/body.ts";
-import { type HttpClient, isSafeToRetry } from "../../base/http/client.ts";
+import { discardRest, MAX_WHOLE_BODY_BYTES, type StreamBody } from "../../base/http/body.ts";
+import { BodyPump, type BodyTarget } from "../../base/http/body-pump.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
-import { declaredFraming, FAULTY_FRAMING } from "../../base/http/framing.ts";
-import { endToEndHeaders, getHeader, type HeaderList } from "../../base/http/headers.ts";
-import { type EdgeRequest, type EdgeResponse, hasNoBody } from "../../base/http/message.ts";
-import { readOnAfterFailedWrite } from "../../base/platform/http-quirks.ts";
+import { type HeaderList, omitHeaders } from "../../base/http/headers.ts";
+import { type EdgeRequest, type EdgeResponse, isIdempotent, sendableTrailers } from "../../base/http/message.ts";
+import type { Socket } from "../../base/platform/sockets/socket.ts";
+import { SocketStream } from "../../base/platform/sockets/socket-stream.ts";
 import type { Logger } from "../../base/telemetry/log.ts";
-import type { SiteConfig } from "../../config/load.ts";
+import { Timeout } from "../../base/timeout.ts";
+import { claimsForwarding } from "../routing/forwarding.ts";
+import type { ConnectionPool, Waiter } from "./connection-pool.ts";
+import type { Origin } from "./origin.ts";
+import type { Failure, OriginConnection, OriginStream, OutgoingHead, ResponseListener } from "./origin-connection.ts";
 import { type GoAway, tunnelResponse } from "./tunnel.ts";
 
-export interface Origin {
-  url: URL;
-  /** Its connections are not pooled, since others were made under no such rule. */
-  lookup?: LookupFunction;
-  preserveHost: boolean;
-  timeouts: SiteConfig["origin_timeouts"];
-}
+/** How often a request is sent again because an HTTP/2 origin has refused to begin on it. */
+const MAX_REFUSALS = 3;
+/** Policies judge a request by its headers, so these must not arrive behind their backs (RFC 9110 section 6.5.1). */
+const HEADERS_ONLY = ["host", "authorization", "cookie", "x-request-id", "cdn-loop"];
 
-interface Proxy {
-  client: HttpClient;
+export interface ExchangeServices {
+  /** Both directions of every proxied WebSocket. */
   tunnels: Set<GoAway>;
   log: Logger;
+  poolFor(origin: Origin, request: EdgeRequest): ConnectionPool;
 }
 
-/** One request to an origin, from its connection to the end of both bodies. */
-export class OriginExchange {
-  private readonly result = Promise.withResolvers<EdgeResponse>();
-  readonly response: Promise<EdgeResponse> = this.result.promise;
-  private outgoing: ClientRequest;
-  private incoming: IncomingMessage | undefined;
-  private failed = false;
-  /** The one time-out that applies: connecting, then the upload's pauses, then the wait for the response. */
-  private timer: ReturnType<typeof setTimeout> | undefined;
-  private uploading = false;
+/** One request to an origin, from its connection to the end of both bodies: the timeouts, the upload and retries. */
+export class OriginExchange implements Waiter, ResponseListener, BodyTarget {
+  /** The one timeout that applies: the upload's pauses, then the wait for the response, then its body's pauses. */
+  private readonly timeout = new Timeout(this);
+  private waitsFor: "idle_ms" | "response_ms" = "idle_ms";
+  private stream: OriginStream | undefined;
+  private pump: BodyPump | undefined;
+  private isUploaded = false;
+  private hasResponse = false;
+  private isOver = false;
+  private retries = 0;
+  /** What has been sent of a streamed body, for as long as that is little enough to be sent again. */
+  private replay: Uint8Array | undefined;
 
   constructor(
-    private readonly proxy: Proxy,
+    private readonly services: ExchangeServices,
     private readonly request: EdgeRequest,
-    private readonly headers: HeaderList,
+    private readonly head: OutgoingHead,
     private readonly origin: Origin,
-  ) {
-    this.outgoing = this.send(origin.lookup === undefined);
-    request.client.onEnd((complete) => {
+    private readonly resolve: (response: EdgeResponse) => void,
+    private readonly reject: (error: EdgeError) => void,
+  ) {}
+
+  get wantsConnection(): boolean {
+    return !this.isOver;
+  }
+
+  start(): void {
+    this.request.client.onEnd((complete) => {
       if (!complete) this.fail(new EdgeError("client-closed", "the client left before the origin had answered"));
     });
+    if (!this.isOver) this.services.poolFor(this.origin, this.request).acquire(this.origin, this, false);
   }
 
-  private send(pooled: boolean): ClientRequest {
-    const { method, path, query, body, websocket } = this.request;
-    const { url, lookup } = this.origin;
-    const options = { method, path: path + query, headers: this.headers, ...(lookup && { lookup }) };
-    const outgoing = this.proxy.client.request(url, options, pooled);
-    const onError = (error: Error): void => {
-      if (outgoing !== this.outgoing || this.failed) return;
-      if (!this.incoming && body === undefined && isSafeToRetry(outgoing, error)) this.outgoing = this.send(false);
-      else this.fail(error);
-    };
-    outgoing.on("error", onError);
-    outgoing.on("close", () => this.incoming || onError(new Error("it closed the connection without a response")));
-    outgoing.on("response", (incoming) => this.receive(incoming));
-    if (websocket) outgoing.on("upgrade", (incoming, socket, head) => this.upgrade(incoming, socket, head));
-    outgoing.once("socket", (socket) => {
-      if (this.uploading) readOnAfterFailedWrite(socket);
-      if (this.failed || this.incoming) return;
-      if (outgoing.reusedSocket) return this.awaitProgress();
-      this.allow("connect_ms");
-      socket.once(url.protocol === "https:" ? "secureConnect" : "connect", () => this.awaitProgress());
-    });
-    if (body !== undefined && "stream" in body) this.upload(body.stream, outgoing);
-    else outgoing.end(body);
-    return outgoing;
-  }
-
-  /** By write callbacks, since a request stops emitting `drain` once its response has ended. */
-  private upload(source: Readable, outgoing: ClientRequest): void {
-    this.uploading = true;
-    let unwritten = 0;
-    const written = (): void => {
-      this.timer?.refresh();
-      if (--unwritten === 0) source.resume();
-    };
-    const forward = (chunk: Uint8Array): void => {
-      unwritten++;
-      if (!outgoing.write(chunk, written)) source.pause();
-    };
-    source.on("data", forward).once("end", () => {
-      outgoing.end(() => {
-        this.uploading = false;
-        this.awaitProgress();
-      });
-    });
-    onBreak(source, () => {
-      if (!this.incoming?.complete) this.fail(new EdgeError("client-closed", "the request's body broke off"));
-      else if (this.uploading) outgoing.socket?.destroy();
-    });
-    outgoing.once("close", () => {
-      clearTimeout(this.timer);
-      discardRest(source.off("data", forward));
-    });
-  }
-
-  private awaitProgress(): void {
-    if (this.failed) return;
-    if (this.uploading) this.allow("idle_ms");
-    else if (this.incoming) clearTimeout(this.timer);
-    else this.allow("response_ms");
-  }
-
-  private allow(setting: keyof Origin["timeouts"]): void {
-    clearTimeout(this.timer);
-    this.timer = setTimeout(() => this.timeOut(setting), this.origin.timeouts[setting]);
-  }
-
-  private timeOut(setting: keyof Origin["timeouts"]): void {
-    const limit = `origin_timeouts.${setting} (${this.origin.timeouts[setting]} ms)`;
-    const waitsForClient = setting === "idle_ms" && this.uploading && this.outgoing.writableLength === 0;
-    if (waitsForClient) this.fail(new EdgeError("request-timeout", `the client's upload paused for over ${limit}`));
-    else this.fail(new EdgeError("origin-timeout", `${this.origin.url.origin} exceeded ${limit}`));
-  }
-
-  private receive(incoming: IncomingMessage): void {
-    const status = incoming.statusCode ?? 0;
-    const framing = declaredFraming(incoming.rawHeaders, incoming.httpVersion);
-    if (status < 200 || framing === "faulty") {
-      this.fail(new Error(status < 200 ? `it answered ${status} unasked` : `its response ${FAULTY_FRAMING}`));
-      return;
+  onConnection(connection: OriginConnection): void {
+    const { body } = this.request;
+    try {
+      this.stream = connection.request(this.head, this);
+    } catch (error) {
+      connection.close();
+      return void this.fail(new EdgeError("internal", messageOf(error)));
     }
-    this.incoming = incoming;
-    // From here on the socket's own timer sees bytes move either way.
-    clearTimeout(this.timer);
-    this.timer = undefined;
-    this.outgoing.setTimeout(this.origin.timeouts.idle_ms, () => this.timeOut("idle_ms"));
-    incoming.on("error", (error) => this.fail(error));
-
-    const { method } = this.request;
-    const length = framing === "chunked" ? undefined : framing;
-    const headers = endToEndHeaders(incoming.rawHeaders);
-    if (method !== "HEAD" && !hasNoBody(status)) {
-      // A small body has often come with its head, and whole it costs far less than as a stream.
-      queueMicrotask(() => {
-        const isWhole = incoming.complete && incoming.readableLength === length && length > 0;
-        this.result.resolve({ status, headers, body: isWhole ? incoming.read() : { stream: incoming, length } });
-      });
-      return;
-    }
-    // Reading to the end, where discarding would cut it, returns the connection to the pool.
-    incoming.resume();
-    this.result.resolve({ status, headers, body: method === "HEAD" ? hollowBody(length) : undefined });
+    if (body === undefined || !("stream" in body)) return void this.endBody(body);
+    if (this.replay) this.stream.write(this.replay);
+    else if (this.origin.http2) this.replay = new Uint8Array(0);
+    if (this.isUploaded) return void this.endBody();
+    this.pump ??= new BodyPump(body, this);
+    this.onProgress();
   }
 
-  private upgrade(incoming: IncomingMessage, socket: Socket, head: Uint8Array): void {
-    if (getHeader(incoming.rawHeaders, "upgrade")?.toLowerCase() !== "websocket") {
-      socket.destroy();
-      this.fail(new Error("it switched to another protocol than WebSocket"));
-      return;
-    }
-    this.incoming = incoming;
-    clearTimeout(this.timer);
-    socket.setTimeout(this.origin.timeouts.idle_ms, () => socket.destroy());
-    this.result.resolve(tunnelResponse(endToEndHeaders(incoming.rawHeaders), socket, head, this.proxy.tunnels));
+  onConnectFailure(error: Error): void {
+    this.fail(error);
+  }
+
+  writeBody(bytes: Uint8Array): boolean {
+    const { stream, replay } = this;
+    // Between two attempts there is no stream, and the replay is all that keeps the bytes.
+    const isKept = replay && (!stream || replay.length + bytes.length <= MAX_WHOLE_BODY_BYTES);
+    this.replay = isKept ? concat([replay, bytes]) : undefined;
+    if (!stream) return false;
+    stream.write(bytes);
+    this.watch();
+    return !stream.blocked;
+  }
+
+  endBody(last?: Uint8Array): void {
+    const { trailers } = this.request;
+    const isRefused = (name: string): boolean => HEADERS_ONLY.includes(name) || claimsForwarding(name);
+    this.isUploaded = true;
+    this.stream?.end(last, trailers && sendableTrailers(() => omitHeaders(trailers(), isRefused)));
+    this.watch();
+  }
+
+  abortBody(): void {
+    this.fail(new EdgeError("client-closed", "the request's body broke off"));
+  }
+
+  onInterim(status: number, headers: HeaderList): void {
+    // The listener has answered Expect itself.
+    if (status !== 100 && !this.request.hidesInterim) this.request.client.inform(status, headers);
+  }
+
+  onResponse(response: EdgeResponse): void {
+    this.hasResponse = true;
+    this.replay = undefined;
+    this.resolve(response);
+    if (!this.stream?.answered) this.watch();
+  }
+
+  onUpgrade(headers: HeaderList, socket: Socket, early: Buffer): void {
+    this.finish();
+    const upstream = new SocketStream(socket, this.origin.timeouts.idle_ms);
+    this.resolve(tunnelResponse(headers, upstream, early, this.services.tunnels));
+  }
+
+  onProgress(): void {
+    if (this.stream?.blocked === false) this.pump?.resume();
+    this.watch();
+  }
+
+  onClose(error: Error | undefined, failure: Failure): void {
+    this.stream = undefined;
+    if (!error) this.finish();
+    else if (this.mayRetry(failure)) {
+      this.retries++;
+      this.timeout.clear();
+      this.waitsFor = "idle_ms";
+      this.services.poolFor(this.origin, this.request).acquire(this.origin, this, true);
+    } else this.fail(error);
+  }
+
+  onTimeout(): void {
+    const { name, timeouts } = this.origin;
+    const limit = `origin_timeouts.${this.waitsFor} (${timeouts[this.waitsFor]} ms)`;
+    if (this.isUploaded || this.stream?.blocked)
+      this.fail(new EdgeError("origin-timeout", `${name} exceeded ${limit}`));
+    else this.fail(new EdgeError("request-timeout", `the client's upload paused for over ${limit}`));
+  }
+
+  private mayRetry(failure: Failure): boolean {
+    const { method, body } = this.request;
+    if (this.hasResponse) return false;
+    if (failure === "stale") return this.retries === 0 && body === undefined && isIdempotent(method);
+    return failure === "unprocessed" && this.retries < MAX_REFUSALS && (!this.pump || this.replay !== undefined);
+  }
+
+  /** Called whenever bytes have moved. That puts off `idle_ms`, but not `response_ms`. */
+  private watch(): void {
+    if (!this.stream) return;
+    const waitsFor = this.isUploaded && !this.hasResponse && !this.stream.blocked ? "response_ms" : "idle_ms";
+    if (waitsFor === "response_ms" && this.waitsFor === waitsFor) return;
+    this.waitsFor = waitsFor;
+    this.timeout.set(this.origin.timeouts[waitsFor]);
+  }
+
+  private finish(): void {
+    this.isOver = true;
+    this.stream = undefined;
+    this.timeout.clear();
+    if (!this.pump || this.isUploaded) return;
+    this.pump.stop();
+    discardRest((this.request.body as StreamBody).stream);
   }
 
   private fail(cause: Error): void {
-    if (this.failed) return;
-    this.failed = true;
-    clearTimeout(this.timer);
-    const { incoming, origin } = this;
+    if (this.isOver) return;
+    const { stream, origin, request } = this;
     const error =
-      cause instanceof EdgeError
-        ? cause
-        : new EdgeError("origin-unreachable", `${origin.url.origin}: ${messageOf(cause)}`);
-    this.result.reject(error);
+      cause instanceof EdgeError ? cause : new EdgeError("origin-unreachable", `${origin.name}: ${messageOf(cause)}`);
     // What has arrived whole is still good, though the connection is not.
-    if (incoming?.complete && error.code !== "client-closed") return void this.outgoing.socket?.destroy();
-    if (incoming && error.code !== "client-closed") {
-      const fields = { error: error.code, host: this.request.authority, path: this.request.path };
-      this.proxy.log.throttled("broken-off", "error", `a response broke off: ${error.message}`, fields);
+    if (this.hasResponse && !stream?.answered && error.code !== "client-closed") {
+      const fields = { error: error.code, host: request.authority, path: request.path };
+      this.services.log.throttled("broken-off", "error", `a response broke off: ${error.message}`, fields);
     }
-    incoming?.destroy(error);
-    this.outgoing.destroy();
+    this.finish();
+    stream?.abort(error.code === "origin-timeout");
+    this.reject(error);
   }
 }

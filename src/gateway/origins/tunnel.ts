@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import type { HeaderList } from "../../base/http/headers.ts";
 import type { EdgeResponse } from "../../base/http/message.ts";
-import { encodeHead, UPGRADE_HEADERS } from "../server/respond.ts";
+import { responseHead, UPGRADE_HEADERS } from "../../base/http/v1/encoder.ts";
 import { FrameTracker, GOING_AWAY } from "./frame-tracker.ts";
 
 /** How long what is still on its way, such as a close frame, has to go out once the tunnel is ending. */
@@ -25,7 +25,7 @@ export function tunnelResponse(
     body: { stream: upstream, length: undefined },
     upgrade(downstream, head) {
       if (upstream.destroyed) return void downstream.destroy();
-      downstream.write(encodeHead(101, [...UPGRADE_HEADERS, ...response.headers]));
+      downstream.write(responseHead(101, [...UPGRADE_HEADERS, ...response.headers]), "latin1");
       carry(upstream, downstream, early, GOING_AWAY.toClient, open);
       carry(downstream, upstream, head, GOING_AWAY.toServer, open);
     },

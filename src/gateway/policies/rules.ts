@@ -1,7 +1,9 @@
 /** Higress's `_rules_`: configurations that replace the global one for some routes, domains or origins. */
+
 import * as v from "valibot";
-import { hostOf } from "../../base/http/authority.ts";
+import { asciiDomain, hostOf } from "../../base/http/authority.ts";
 import type { EdgeRequest } from "../../base/http/message.ts";
+import { type OriginUrl, parseOriginUrl } from "../../base/http/origin-url.ts";
 import { text } from "../../config/fields.ts";
 import { checkRouteName } from "../../config/filters.ts";
 import type { Filter, FilterContext } from "../../guests/filters/chain.ts";
@@ -109,7 +111,7 @@ function matcherOf(rule: Selectors, setting: Setting): Matcher {
 }
 
 function domainMatcher(written: string): (host: string) => boolean {
-  const pattern = written.toLowerCase().replace(/\.?(:\d+)?$/, "");
+  const pattern = asciiDomain(written.replace(/\.?(:\d+)?$/, "")).toLowerCase();
   if (pattern.startsWith("*")) return (host) => host.endsWith(pattern.slice(1));
   return pattern.endsWith("*") ? (host) => host.startsWith(pattern.slice(0, -1)) : (host) => host === pattern;
 }
@@ -120,10 +122,9 @@ function originsNamed(services: readonly string[], { site, config, problems }: S
   const origins = [...new Set([site, ...site.routes].flatMap(({ origin }) => origin ?? []))];
   for (const [index, service] of services.entries()) {
     const named = origins.filter((origin) => {
-      const url = new URL(origin);
-      const port = url.port || (url.protocol === "https:" ? 443 : 80);
-      const aliases = Object.entries(config.upstreams).filter(([, other]) => new URL(other).origin === url.origin);
-      return [url.hostname, ...aliases.map(([name]) => name)].some((n) => service === n || service === `${n}:${port}`);
+      const { server, host, port } = parseOriginUrl(origin) as OriginUrl;
+      const aliases = Object.entries(config.upstreams).filter(([, other]) => new URL(other).origin === server);
+      return [host, ...aliases.map(([name]) => name)].some((n) => service === n || service === `${n}:${port}`);
     });
     if (named.length === 0) {
       problems.error(

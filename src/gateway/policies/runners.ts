@@ -46,6 +46,8 @@ export class PolicyRunners {
       if (hasHeader(request.headers, (name) => lengths.has(name.length) && isReserved(name.toLowerCase()))) {
         request.headers = omitHeaders(request.headers, isReserved);
       }
+      const { trailers } = request;
+      if (trailers) request.trailers = () => omitHeaders(trailers(), isReserved);
       return next(request);
     };
   }

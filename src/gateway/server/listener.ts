@@ -1,150 +1,93 @@
-import { createServer, type IncomingMessage, type Server, type ServerOptions, type ServerResponse } from "node:http";
-import type { Duplex } from "node:stream";
-import { codeOf, messageOf } from "../../base/errors.ts";
-import { discardBody } from "../../base/http/body.ts";
-import { EdgeError, type EdgeErrorCode } from "../../base/http/edge-error.ts";
-import { getHeader, listMembers } from "../../base/http/headers.ts";
-import type { EdgeRequest, EdgeResponse } from "../../base/http/message.ts";
-import { isUnparsedServerOptions, keepingEveryLine } from "../../base/platform/http-quirks.ts";
+import { messageOf } from "../../base/errors.ts";
+import { formatAddress, type ListenAddress, parseListenAddress } from "../../base/http/authority.ts";
+import { listenFailure } from "../../base/http/listen-failure.ts";
+import type { EdgeRequest } from "../../base/http/message.ts";
+import { listen } from "../../base/platform/sockets/network.ts";
+import { type ListenOptions, NO_HANDLER, type Socket, type SocketServer } from "../../base/platform/sockets/socket.ts";
 import type { Logger } from "../../base/telemetry/log.ts";
-import { bind } from "./bind.ts";
-import { dispatch, type RequestHandler, refusal, serverOptions } from "./dispatch.ts";
-import { Pipeline } from "./pipeline.ts";
-import { readRequest } from "./read-request.ts";
-import { encodeHead, writeResponse, writeResponseToSocket } from "./respond.ts";
+import { Peer } from "./client-exchange.ts";
+import type { OpenConnection, RequestHandler, ServerContext } from "./context.ts";
+import { Http1Connection } from "./http1-connection.ts";
+import { ProxyHeaderReader } from "./proxy-header.ts";
 
-const IDLE_SWEEP_MS = 20;
+/** What a reload may change. */
+export interface ListenerSettings {
+  maxHeaderBytes: number;
+  /** Set with `listen.proxy_protocol`: whether connections from this address begin with a PROXY header. */
+  sendsProxyHeader: ((address: string) => boolean) | undefined;
+}
 
-const SERVER_OPTIONS: ServerOptions = {
-  maxHeaderSize: 32 * 1024,
-  headersTimeout: 30_000,
-  // An upload may take any time while it moves; whoever reads the body bounds its pauses.
-  requestTimeout: 0,
-  // Longer than the 60 seconds for which load balancers usually keep a connection.
-  keepAliveTimeout: 75_000,
-  connectionsCheckingInterval: 5000,
-  keepAlive: true,
-  keepAliveInitialDelay: 60_000,
-  // Any other upgrade, such as h2c, is ignored and the request served as it is.
-  shouldUpgradeCallback: ({ method, httpVersion, headers }) =>
-    method === "GET" && httpVersion === "1.1" && listMembers(headers.upgrade?.toLowerCase()).includes("websocket"),
-  // It is required all the same, but refused in edged's own words.
-  requireHostHeader: false,
-};
-
-const CLIENT_ERRORS: Record<string, EdgeErrorCode> = {
-  HPE_HEADER_OVERFLOW: "headers-too-large",
-  ERR_HTTP_REQUEST_TIMEOUT: "request-timeout",
-};
-
-/** An HTTP/1.1 listener. It is `node:http` on both runtimes, which alone leaves targets and header lines as sent. */
-export class Listener {
-  private readonly server: Server;
-  private closing = false;
+/** Serves HTTP/1.1, and HTTP/2 with prior knowledge, on one address. */
+export class Listener implements ServerContext {
+  readonly scheme: EdgeRequest["scheme"] = "http";
+  settings: ListenerSettings = { maxHeaderBytes: 32 * 1024, sendsProxyHeader: undefined };
+  private readonly connections = new Set<OpenConnection>();
+  private server: SocketServer | undefined;
+  private drained: PromiseWithResolvers<void> | undefined;
 
   constructor(
-    private readonly handler: RequestHandler,
-    private readonly log: Logger,
-    private readonly scheme: EdgeRequest["scheme"],
-  ) {
-    this.server = keepingEveryLine(createServer(SERVER_OPTIONS));
-    // An expectation other than 100-continue is ignored (RFC 9110 section 10.1.1).
-    for (const event of ["request", "checkExpectation"]) {
-      this.server.on(event, (incoming, outgoing) => this.onRequest(incoming, outgoing));
-    }
-    this.server.on("checkContinue", (incoming, outgoing) => {
-      // The client is asked for its body only if something reads it.
-      incoming.once("resume", () => outgoing.headersSent || outgoing.writeContinue());
-      this.onRequest(incoming, outgoing);
-    });
-    this.server.on("upgrade", (incoming, socket, head) => this.onUpgrade(incoming, socket, head));
-    this.server.on("connect", (_, socket) => {
-      this.answerLast(socket, () => refusal(new EdgeError("bad-request", "edged is not a forward proxy"), log));
-    });
-    this.server.on("clientError", (error, socket) => this.onClientError(error, socket));
+    readonly handler: RequestHandler,
+    readonly log: Logger,
+  ) {}
+
+  get maxHeaderBytes(): number {
+    return this.settings.maxHeaderBytes;
+  }
+
+  get draining(): boolean {
+    return this.drained !== undefined;
   }
 
   /** Returns the address that it listens on. `setting` is what the operator would change. */
-  listen(address: string, setting: string, sharesPort = false): Promise<string> {
-    return bind(this.server, address, setting, this.log, sharesPort);
-  }
-
-  /** Serves a connection that another listener has accepted. */
-  adopt(socket: Duplex): void {
-    this.server.emit("connection", socket);
+  async listen(address: string, setting: string, reusePort = false): Promise<string> {
+    const onError = (error: Error): void =>
+      this.log.throttled("accept", "error", "cannot accept a connection", { cause: messageOf(error) });
+    try {
+      this.server = await this.open({ ...(parseListenAddress(address) as ListenAddress), reusePort, onError });
+    } catch (error) {
+      throw listenFailure(address, setting, error);
+    }
+    return formatAddress({ host: this.server.bound.address, port: this.server.bound.port });
   }
 
   /** Stops accepting, and settles when the last connection has ended. */
-  async close(): Promise<void> {
-    this.closing = true;
-    if (!this.server.listening) return;
-    const sweep = setInterval(() => this.server.closeIdleConnections(), IDLE_SWEEP_MS);
-    await new Promise((resolve) => this.server.close(resolve));
-    clearInterval(sweep);
+  close(): Promise<void> {
+    this.drained ??= Promise.withResolvers();
+    this.server?.close();
+    this.server = undefined;
+    for (const connection of this.connections) connection.drain();
+    if (this.connections.size === 0) this.drained.resolve();
+    return this.drained.promise;
   }
 
-  private onRequest(incoming: IncomingMessage, outgoing: ServerResponse): void {
-    const pipeline = Pipeline.of(incoming.socket);
-    pipeline.enqueue(outgoing, () => {
-      this.serve(incoming, outgoing, false)
-        .then((response) => {
-          if (pipeline.ended) return discardBody(response.body);
-          // After a malformed request, where the next one starts is in doubt.
-          const code = response.failure?.code;
-          pipeline.ended = this.closing || code === "bad-request" || code === "headers-too-large";
-          writeResponse(outgoing, response, pipeline.ended);
-        })
-        .catch((error) => this.abandon(outgoing, error));
-    });
+  track(connection: OpenConnection): void {
+    this.connections.add(connection);
+    if (this.drained) connection.drain();
   }
 
-  private onUpgrade(incoming: IncomingMessage, socket: Duplex, head: Uint8Array): void {
-    socket.on("error", () => socket.destroy());
-    Pipeline.of(incoming.socket).enqueue(undefined, () => {
-      this.serve(incoming, socket, true)
-        .then((response) => {
-          if (socket.destroyed || (this.closing && response.upgrade)) {
-            discardBody(response.body);
-            socket.destroy();
-          } else if (response.upgrade) {
-            // RFC 9110 section 7.8.
-            const expectations = listMembers(getHeader(incoming.rawHeaders, "expect")?.toLowerCase());
-            if (expectations.includes("100-continue")) socket.write(encodeHead(100, []));
-            response.upgrade(socket, head);
-          } else writeResponseToSocket(socket, response);
-        })
-        .catch((error) => this.abandon(socket, error));
-    });
+  untrack(connection: OpenConnection): void {
+    this.connections.delete(connection);
+    if (this.connections.size === 0) this.drained?.resolve();
   }
 
-  private serve(
-    incoming: IncomingMessage,
-    outgoing: ServerResponse | Duplex,
-    websocket: boolean,
-  ): Promise<EdgeResponse> {
-    return dispatch(() => readRequest(incoming, outgoing, this.scheme, websocket), this.handler, this.log);
+  protected open(options: ListenOptions): Promise<SocketServer> {
+    return listen(options, (socket) => this.accept(socket));
   }
 
-  private onClientError(error: Error, socket: Duplex): void {
-    const code = String(codeOf(error));
-    const isMalformed = code.startsWith("HPE_") && code !== "HPE_INVALID_EOF_STATE";
-    const answer = CLIENT_ERRORS[code] ?? (isMalformed ? "bad-request" : undefined);
-    if (!answer) socket.destroy();
-    else if (isUnparsedServerOptions(error)) this.answerLast(socket, serverOptions);
-    else this.answerLast(socket, () => refusal(new EdgeError(answer, messageOf(error)), this.log));
-  }
-
-  /** Answers what never became a request, after the responses that are owed, and ends the connection. */
-  private answerLast(socket: Duplex, answer: () => EdgeResponse): void {
-    if (socket.listenerCount("error") === 0) socket.on("error", () => socket.destroy());
-    Pipeline.of(socket).giveUp(() => {
-      if (socket.writable) writeResponseToSocket(socket, answer());
-      else socket.destroy();
-    });
-  }
-
-  private abandon(connection: { destroy(): void }, error: unknown): void {
-    this.log.throttled("respond", "error", "cannot send a response", { cause: messageOf(error) });
-    connection.destroy();
+  private accept(socket: Socket): void {
+    if (!this.settings.sendsProxyHeader?.(socket.remote.address)) {
+      new Http1Connection(socket, new Peer(socket, undefined), this);
+      return;
+    }
+    const reader = new ProxyHeaderReader(socket, socket.remote.address, this.log);
+    socket.handler = {
+      ...NO_HANDLER,
+      onData: (bytes) => {
+        const header = reader.read(bytes);
+        if (header) new Http1Connection(socket, new Peer(socket, header.endpoints), this).onData(header.rest);
+      },
+      onEnd: () => socket.destroy(),
+      onClose: () => reader.stop(),
+    };
   }
 }

@@ -1,11 +1,5 @@
 import type { HeaderList } from "../../base/http/headers.ts";
-import {
-  type Client,
-  type EdgeRequest,
-  type EdgeResponse,
-  failureResponse,
-  type Next,
-} from "../../base/http/message.ts";
+import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../../base/http/message.ts";
 import type { LogFields } from "../../base/telemetry/log.ts";
 
 /** What the gateway has made of a request before its filters. */
@@ -53,33 +47,6 @@ export function chain(
         return Promise.resolve(failureResponse(error));
       }
     };
-    first.client = new SharedClient(first.client);
     return serve(0, first);
   };
-}
-
-/** Has one listener on the connection, however many filters there are. */
-class SharedClient implements Client {
-  private readonly listeners: ((complete: boolean) => void)[] = [];
-  private complete: boolean | undefined;
-
-  constructor(private readonly client: Client) {}
-
-  get address(): string {
-    return this.client.address;
-  }
-
-  get connection(): Client["connection"] {
-    return this.client.connection;
-  }
-
-  onEnd(listener: (complete: boolean) => void): void {
-    if (this.complete !== undefined) listener(this.complete);
-    else if (this.listeners.push(listener) === 1) {
-      this.client.onEnd((complete) => {
-        this.complete = complete;
-        for (const waiting of this.listeners) waiting(complete);
-      });
-    }
-  }
 }

@@ -56,7 +56,7 @@ export class FilterExchange {
       return this.state === "skipping" ? this.next(request) : this.result.promise;
     }
     this.begin("request", request.body, false, (body) => {
-      void this.next({ ...this.request, body }).then((response) => this.receiveResponse(response));
+      void this.next({ ...this.request, body, hidesInterim: true }).then((response) => this.receiveResponse(response));
     });
     const body = request.websocket ? "none" : bodyLength(request.body) === 0 ? "empty" : "follows";
     this.channel.send({ kind: "head", side: "request", head: requestHead(request, this.context), body });
@@ -77,7 +77,7 @@ export class FilterExchange {
     }
     const trace = module.needs.has("fetch") ? traceHeaders(headers) : undefined;
     return {
-      ...client.connection,
+      ...client.details,
       id,
       trace,
       address: client.address,

@@ -110,7 +110,6 @@ function addOperations(app: Hono, handlers: Handlers): void {
 function uploadOf(c: Context): Upload {
   return async (maxBytes, what) => {
     const { body } = (c.env as Exchange).request;
-    if (body === undefined || !("stream" in body)) return new Uint8Array(0);
     return readBody(body, {
       maxBytes,
       timeoutMs: UPLOAD_TIMEOUT_MS,

@@ -1,5 +1,6 @@
 import { getHeader, type HeaderList, omitHeaders, setHeader } from "../../../base/http/headers.ts";
 import type { EdgeRequest } from "../../../base/http/message.ts";
+import { escapeNonAscii } from "../../../base/http/path.ts";
 import type { Filter, FilterContext } from "../../../guests/filters/chain.ts";
 import { bufferBody } from "../bodies.ts";
 import type { TextMatcher } from "../linear-regex.ts";
@@ -19,7 +20,7 @@ export function configure(input: unknown, setting: Setting): Policy {
 function matching(headers: HeaderList, matchers: readonly TextMatcher[]): HeaderList {
   return omitHeaders(
     headers,
-    (name) => name === "host" || name === "expect" || !matchers.some((matches) => matches(name)),
+    (name) => ["host", "expect", "trailer"].includes(name) || !matchers.some((matches) => matches(name)),
   );
 }
 
@@ -27,7 +28,8 @@ function question(config: ExtAuthConfig, request: EdgeRequest, { scheme }: Filte
   const { mode, server, timeoutMs, http_service } = config;
   const { endpoint, authorization_request } = http_service;
   const { host = config.host, ...added } = authorization_request.headers_to_add;
-  const { method, authority, path, query } = request;
+  const { method, authority, path } = request;
+  const query = escapeNonAscii(request.query);
   const authorization = getHeader(request.headers, "authorization");
   if (authorization !== undefined) added.authorization = authorization;
   if (mode === "forward_auth") {

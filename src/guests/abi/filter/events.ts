@@ -2,7 +2,7 @@
 
 import type { EdgeErrorCode } from "../../../base/http/edge-error.ts";
 import type { HeaderList } from "../../../base/http/headers.ts";
-import type { Connection } from "../../../base/http/message.ts";
+import type { ConnectionDetails } from "../../../base/http/message.ts";
 import type { HookRun } from "../../../base/http/request-trace.ts";
 import type { Reach } from "../../capabilities/address-guard.ts";
 
@@ -11,7 +11,7 @@ export type Side = "request" | "response";
 /** Lower-case headers after `:method`, `:path`, `:authority` and `:scheme`, or after `:status`. */
 export type Head = HeaderList;
 
-export interface RequestInfo extends Connection {
+export interface RequestInfo extends ConnectionDetails {
   id: string;
   trace: HeaderList | undefined;
   /** The other end of the connection. */

@@ -51,7 +51,9 @@ export function tryHandlers({ recorders, handle }: AdminServices): Handlers<"try
       const ended = Promise.withResolvers<boolean>();
       const client: Client = {
         address: "127.0.0.1",
-        connection: { protocol: "HTTP/1.1", port: 0, localAddress: "127.0.0.1", localPort: 0 },
+        connection: { onClose: (listener) => void ended.promise.then(listener) },
+        inform: () => undefined,
+        details: { protocol: "HTTP/1.1", port: 0, localAddress: "127.0.0.1", localPort: 0 },
         onEnd: (listener) => void ended.promise.then(listener),
       };
       const startedAt = performance.now();

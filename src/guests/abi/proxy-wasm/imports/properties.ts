@@ -4,6 +4,7 @@ import { Buffer } from "node:buffer";
 import { messageOf } from "../../../../base/errors.ts";
 import { formatAddress } from "../../../../base/http/authority.ts";
 import { EdgeError } from "../../../../base/http/edge-error.ts";
+import { parseOriginUrl } from "../../../../base/http/origin-url.ts";
 import { reachOf } from "../../../capabilities/address-guard.ts";
 import type { HostModule } from "../../../sandbox/sandbox.ts";
 import { headText } from "../../filter/header-map.ts";
@@ -34,8 +35,8 @@ const totalSizeOf = (flow: Flow): number => sizeOf(flow) + flow.headers.lines.jo
 const baseOf = (stream: Stream): string => `${header(":scheme")(stream)}://${header(":authority")(stream)}`;
 
 function clusterName({ info }: Stream): string | undefined {
-  const url = info.origin === undefined ? undefined : new URL(info.origin);
-  return url && `outbound|${url.port || (url.protocol === "https:" ? 443 : 80)}||${url.hostname}`;
+  const url = info.origin === undefined ? undefined : parseOriginUrl(info.origin);
+  return url && `outbound|${url.port}||${url.host}`;
 }
 
 const OF_PLUGIN = new Map<string, (guest: FilterGuest) => Value>([

@@ -1,0 +1,59 @@
+import { onBreak, type StreamBody } from "./body.ts";
+
+/** Where a streamed body is being sent. */
+export interface BodyTarget {
+  /** Returns false to get no more until it calls the pump's `resume`. */
+  writeBody(bytes: Uint8Array): boolean;
+  endBody(): void;
+  /** The body has broken off, or is not as long as was declared. The receiver must not take it for whole. */
+  abortBody(): void;
+}
+
+/** Sends a streamed body at the pace of its target. */
+export class BodyPump {
+  private sent = 0;
+  private stopped = false;
+
+  constructor(
+    private readonly body: StreamBody,
+    private readonly target: BodyTarget,
+  ) {
+    const { stream } = body;
+    stream.on("error", ignore).on("data", this.forward).once("end", this.end);
+    onBreak(stream, () => this.abort());
+    if (stream.readableEnded) queueMicrotask(this.end);
+    else stream.resume();
+  }
+
+  resume(): void {
+    if (!this.stopped) this.body.stream.resume();
+  }
+
+  /** The target hears nothing more. What becomes of the rest of the body is up to the caller. */
+  stop(): void {
+    this.stopped = true;
+    this.body.stream.off("data", this.forward);
+  }
+
+  private readonly forward = (bytes: Uint8Array): void => {
+    this.sent += bytes.length;
+    // A surplus would be read as the next message of the connection.
+    if (this.sent > (this.body.length ?? this.sent)) this.abort();
+    else if (!this.target.writeBody(bytes) && !this.stopped) this.body.stream.pause();
+  };
+
+  private readonly end = (): void => {
+    if (this.sent !== (this.body.length ?? this.sent)) this.abort();
+    if (this.stopped) return;
+    this.stop();
+    this.target.endBody();
+  };
+
+  private abort(): void {
+    if (this.stopped) return;
+    this.stop();
+    this.target.abortBody();
+  }
+}
+
+function ignore(): void {}

@@ -1,0 +1,279 @@
+/** What requests and responses have in common in HTTP/1.1: header lines and the framing of bodies (RFC 9112). */
+import { Buffer } from "node:buffer";
+import { type HeaderList, isToken, listMembers } from "../headers.ts";
+
+const [TAB, LF, CR, SPACE, DELETE] = [9, 10, 13, 32, 127] as const;
+const NOTHING = Buffer.alloc(0);
+const MAX_CHUNK_LINE_BYTES = 4096;
+
+const TOKEN = "[!#$%&'*+\\-.^_`|~0-9A-Za-z]+";
+const QUOTED = '"(?:[\\t !#-[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';
+const CHUNK_LINE = new RegExp(`^([0-9A-Fa-f]+)([ \\t]*)(?:;${TOKEN}(?:=(?:${TOKEN}|${QUOTED}))?)*\\r$`);
+
+/** The bytes are not a message that can be passed on. The text never quotes them, since they may hold a secret. */
+export class MalformedMessage extends Error {}
+export class HeadTooLarge extends MalformedMessage {}
+
+/** A length, chunks, or all that comes until the connection closes. */
+export type Framing = number | "chunked" | "close";
+
+export interface Head {
+  version: "1.0" | "1.1";
+  headers: HeaderList;
+  /** The sender will keep the connection open after this message. */
+  keepAlive: boolean;
+  /** The protocols in `Upgrade`, in lower case, if `Connection` names that header. */
+  upgrade: string | undefined;
+  framing: Framing;
+}
+
+type BodyState = "length" | "close" | "chunk-line" | "chunk" | "chunk-end" | "trailers" | "done";
+
+/** Takes bytes in, and gives out heads and pieces of bodies when asked. It does no I/O. */
+export abstract class MessageParser<H extends Head> {
+  /** Those of the last body, once it is complete. */
+  trailers: HeaderList | undefined;
+  private buffer: Buffer = NOTHING;
+  /** What `buffer` is the start of, if it has room for more behind it. */
+  private storage: Buffer | undefined;
+  private offset = 0;
+  /** How far past `offset` an unfinished head has been checked, and where its last line starts. */
+  private scanned = 0;
+  private lineStart = 0;
+  private state: BodyState = "done";
+  private remaining = 0;
+
+  /**
+   * A `tolerant` parser also takes lines of a head that end in a bare LF, and spaces after a chunk's size. That is safe
+   * for a response, which no other parser has read before this one.
+   */
+  constructor(
+    public maxHeadBytes: number,
+    private readonly tolerant: boolean,
+  ) {}
+
+  /** Returns a head with only its first line filled in. */
+  protected abstract parseStartLine(line: string): H;
+  /** `declared` is undefined if the head has neither a length nor a coding. */
+  protected abstract framingOf(head: H, declared: Framing | undefined): Framing;
+
+  /** Bytes that have been pushed and not yet read. */
+  get buffered(): number {
+    return this.buffer.length - this.offset;
+  }
+
+  get bodyComplete(): boolean {
+    return this.state === "done";
+  }
+
+  /** The parser keeps `bytes` and hands out views of them, so they must not change afterwards. */
+  push(bytes: Buffer): void {
+    const { buffer, offset, buffered } = this;
+    if (buffered === 0) {
+      this.buffer = bytes;
+      this.storage = undefined;
+      this.offset = 0;
+    } else if (this.storage && this.storage.length >= buffer.length + bytes.length) {
+      this.storage.set(bytes, buffer.length);
+      this.buffer = this.storage.subarray(0, buffer.length + bytes.length);
+    } else {
+      // The spare room keeps a head that comes byte by byte from being copied for each.
+      this.storage = Buffer.allocUnsafe(2 * buffered + bytes.length);
+      this.storage.set(buffer.subarray(offset));
+      this.storage.set(bytes, buffered);
+      this.buffer = this.storage.subarray(0, buffered + bytes.length);
+      this.offset = 0;
+    }
+  }
+
+  startsWith(text: string): boolean {
+    return this.buffered >= text.length && this.text(text.length) === text;
+  }
+
+  /** Gives up what has not been read, for a connection that goes on in another protocol. */
+  takeRest(): Buffer {
+    return this.take(this.buffered);
+  }
+
+  /** Undefined until a whole head has come. Its body must be read before the next head. Throws `MalformedMessage`. */
+  readHead(): H | undefined {
+    // RFC 9112 section 2.2.
+    while (this.scanned === 0 && this.buffered > 0 && isLineBreak(this.buffer[this.offset] as number)) this.skip(1);
+    const hadStartLine = this.lineStart > 0;
+    const text = this.readLines(this.tolerant);
+    if (text === undefined) {
+      // Another protocol may never send an empty line, so it is refused by its first.
+      if (!hadStartLine && this.lineStart > 0) this.parseStartLine(firstLine(this.text(this.lineStart)));
+      return undefined;
+    }
+    const head = this.parseStartLine(firstLine(text));
+    parseFields(text, text.indexOf("\n") + 1, head.headers);
+    head.framing = this.framingOf(head, readControlFields(head));
+    this.trailers = undefined;
+    this.remaining = typeof head.framing === "number" ? head.framing : 0;
+    if (typeof head.framing === "number") this.state = head.framing > 0 ? "length" : "done";
+    else this.state = head.framing === "chunked" ? "chunk-line" : "close";
+    return head;
+  }
+
+  /** The next piece of the body, or undefined if it is complete or more has to come. Throws `MalformedMessage`. */
+  readBody(): Buffer | undefined {
+    while (this.state !== "done" && this.buffered > 0) {
+      if (this.state === "close") return this.take(this.buffered);
+      if (this.state === "length" || this.state === "chunk") {
+        const piece = this.take(Math.min(this.remaining, this.buffered));
+        this.remaining -= piece.length;
+        if (this.remaining === 0) this.state = this.state === "chunk" ? "chunk-end" : "done";
+        return piece;
+      }
+      if (!this.readChunkFraming()) break;
+    }
+    return undefined;
+  }
+
+  /** The sender has closed the connection in good order, which ends a body that has no other framing. */
+  close(): void {
+    if (this.state === "close") this.state = "done";
+  }
+
+  /** Reads what stands between the data of chunks. Returns false if more has to come. */
+  private readChunkFraming(): boolean {
+    if (this.state === "trailers") {
+      const text = this.readLines(false);
+      if (text === undefined) return false;
+      this.trailers = [];
+      parseFields(text, 0, this.trailers);
+      this.state = "done";
+    } else if (this.state === "chunk-end") {
+      if (this.buffered < 2) return false;
+      if (!this.startsWith("\r\n")) throw new MalformedMessage("a chunk is longer than its size says");
+      this.skip(2);
+      this.state = "chunk-line";
+    } else {
+      const end = this.buffer.indexOf(LF, this.offset);
+      const length = end < 0 ? this.buffered : end - this.offset;
+      if (length > MAX_CHUNK_LINE_BYTES) throw new MalformedMessage("the line before a chunk is too long");
+      if (end < 0) return false;
+      const [, digits = "", padding] = CHUNK_LINE.exec(this.text(length)) ?? [];
+      this.remaining = Number.parseInt(digits, 16);
+      if (!Number.isSafeInteger(this.remaining) || (padding && !this.tolerant)) {
+        throw new MalformedMessage("a chunk has a malformed size or extension");
+      }
+      this.skip(length + 1);
+      this.state = this.remaining > 0 ? "chunk" : "trailers";
+    }
+    return true;
+  }
+
+  /** The text up to and including the next empty line, checked for control characters. */
+  private readLines(allowsBareLf: boolean): string | undefined {
+    const { buffer, offset } = this;
+    const end = Math.min(buffer.length, offset + this.maxHeadBytes);
+    let lineStart = offset + this.lineStart;
+    let position = offset + this.scanned;
+    for (; position < end; position++) {
+      const byte = buffer[position] as number;
+      if (byte >= SPACE ? byte !== DELETE : byte === TAB) continue;
+      const isEmptyLine = position === lineStart;
+      if (byte === CR && position + 1 === end) break;
+      if (byte === CR && buffer[position + 1] === LF) position++;
+      else if (byte !== LF) throw new MalformedMessage("a line of the head has a control character");
+      else if (!allowsBareLf) throw new MalformedMessage("a line of the head ends in LF without CR");
+      lineStart = position + 1;
+      if (!isEmptyLine) continue;
+      const text = this.text(lineStart - offset);
+      this.skip(text.length);
+      this.scanned = 0;
+      this.lineStart = 0;
+      return text;
+    }
+    if (this.buffered >= this.maxHeadBytes) throw new HeadTooLarge(`the head is over ${this.maxHeadBytes} bytes`);
+    this.scanned = position - offset;
+    this.lineStart = lineStart - offset;
+    return undefined;
+  }
+
+  private text(length: number): string {
+    return this.buffer.toString("latin1", this.offset, this.offset + length);
+  }
+
+  private take(length: number): Buffer {
+    const { buffer, offset } = this;
+    this.skip(length);
+    return length === buffer.length ? buffer : buffer.subarray(offset, offset + length);
+  }
+
+  private skip(length: number): void {
+    this.offset += length;
+    if (this.offset < this.buffer.length) return;
+    // An idle connection keeps no buffer.
+    this.buffer = NOTHING;
+    this.storage = undefined;
+    this.offset = 0;
+  }
+}
+
+function isLineBreak(code: number): boolean {
+  return code === CR || code === LF;
+}
+
+function firstLine(text: string): string {
+  const end = text.indexOf("\n");
+  return text.slice(0, text.charCodeAt(end - 1) === CR ? end - 1 : end);
+}
+
+/** Adds the lines of `text` from `start` to its empty line. Control characters have been ruled out before. */
+function parseFields(text: string, start: number, fields: HeaderList): void {
+  for (let position = start; !isLineBreak(text.charCodeAt(position)); ) {
+    const lineEnd = text.indexOf("\n", position);
+    const colon = text.indexOf(":", position);
+    const name = text.slice(position, colon < 0 ? position : colon);
+    // This also refuses a line that is folded onto the one before (RFC 9112 section 5.2).
+    if (!isToken(name)) throw new MalformedMessage("a header line has a malformed name, or is folded");
+    let from = colon + 1;
+    let to = lineEnd;
+    while (from < to && text.charCodeAt(from) <= SPACE) from++;
+    while (to > from && text.charCodeAt(to - 1) <= SPACE) to--;
+    fields.push(name, text.slice(from, to));
+    position = lineEnd + 1;
+  }
+}
+
+/** Fills in what the head says of its connection, and returns the framing that it declares (RFC 9112 section 6). */
+function readControlFields(head: Head): Framing | undefined {
+  const { headers } = head;
+  let framing: Framing | undefined;
+  let upgrade: string | undefined;
+  let [closes, persists, upgrades] = [false, false, false];
+  for (let i = 0; i < headers.length; i += 2) {
+    const { length } = headers[i] as string;
+    // The lengths of the four names below.
+    if (length !== 14 && length !== 10 && length !== 17 && length !== 7) continue;
+    const name = (headers[i] as string).toLowerCase();
+    const value = headers[i + 1] as string;
+    if (name === "content-length" || name === "transfer-encoding") {
+      if (framing !== undefined) throw new MalformedMessage("the head declares the length of the body twice");
+      framing = name === "content-length" ? parseLength(value) : parseCoding(value, head);
+    } else if (name === "connection") {
+      for (const option of value === "keep-alive" ? [value] : listMembers(value.toLowerCase())) {
+        closes ||= option === "close";
+        persists ||= option === "keep-alive";
+        upgrades ||= option === "upgrade";
+      }
+    } else if (name === "upgrade") upgrade = upgrade === undefined ? value : `${upgrade}, ${value}`;
+  }
+  head.keepAlive = !closes && (persists || head.version === "1.1");
+  head.upgrade = upgrades ? upgrade?.toLowerCase() : undefined;
+  return framing;
+}
+
+function parseLength(value: string): number {
+  const length = /^\d+$/.test(value) ? Number(value) : Number.NaN;
+  if (Number.isSafeInteger(length)) return length;
+  throw new MalformedMessage("Content-Length is not a number below 2^53");
+}
+
+function parseCoding(value: string, { version }: Head): Framing {
+  if (version === "1.1" && value.toLowerCase() === "chunked") return "chunked";
+  throw new MalformedMessage("the body has a transfer coding other than HTTP/1.1's chunked");
+}

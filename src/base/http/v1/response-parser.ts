@@ -1,0 +1,40 @@
+import { hasNoBody } from "../message.ts";
+import { type Framing, type Head, MalformedMessage, MessageParser } from "./parser.ts";
+
+const STATUS_LINE = /^HTTP\/(1\.[01]) +([1-9]\d\d)(?: |$)/;
+
+export interface ResponseHead extends Head {
+  status: number;
+  /** `Content-Length`, which a response to HEAD has without the body. */
+  length: number | undefined;
+}
+
+export class ResponseParser extends MessageParser<ResponseHead> {
+  /** Whether the response that comes next is to a HEAD request. */
+  answersHead = false;
+
+  constructor(maxHeadBytes: number) {
+    super(maxHeadBytes, true);
+  }
+
+  protected parseStartLine(line: string): ResponseHead {
+    const match = STATUS_LINE.exec(line);
+    if (!match) throw new MalformedMessage("the first line is not HTTP/1.1 or 1.0 and a status");
+    return {
+      version: match[1] === "1.1" ? "1.1" : "1.0",
+      headers: [],
+      keepAlive: false,
+      upgrade: undefined,
+      framing: 0,
+      status: Number(match[2]),
+      length: undefined,
+    };
+  }
+
+  protected framingOf(head: ResponseHead, declared: Framing | undefined): Framing {
+    if (typeof declared === "number") head.length = declared;
+    if (this.answersHead || head.status < 200 || hasNoBody(head.status)) return 0;
+    if (declared === undefined) head.keepAlive = false;
+    return declared ?? "close";
+  }
+}
