@@ -32,7 +32,7 @@ export interface ReportOptions extends NodeOptions {
 
 /** The admin API of a running node. */
 export class AdminClient {
-  private readonly http = new HttpClient(1, null);
+  private readonly http = new HttpClient(1, false);
 
   private constructor(
     readonly url: URL,

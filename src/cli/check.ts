@@ -2,6 +2,8 @@ import { printable } from "../base/telemetry/format.ts";
 import { Logger } from "../base/telemetry/log.ts";
 import { findConfig, loadConfig } from "../config/load.ts";
 import { FilterRunners } from "../guests/filters/runners.ts";
+import { filterVersions } from "../guests/filters/versions.ts";
+import { WorkerSupervisor } from "../guests/workers/supervisor.ts";
 import { makePlan, startFilters } from "../node/serving/planner.ts";
 import { printJson, tell } from "./terminal.ts";
 
@@ -12,8 +14,15 @@ function counted(count: number, noun: string): string {
 export async function check(options: { config?: string; json?: boolean }): Promise<void> {
   const path = findConfig(options.config);
   const plan = await makePlan(await loadConfig(path), true);
-  const runners = new FilterRunners(new Logger(() => undefined), true);
-  await startFilters(plan, runners).finally(() => runners.retire());
+  const log = new Logger(() => undefined);
+  const broker = new WorkerSupervisor({ log, stores: undefined, peers: undefined });
+  const [runners, versions] = [new FilterRunners({ log, broker, thread: 0 }, true), filterVersions(1)];
+  try {
+    await startFilters(plan, (filter) => runners.start(versions.of(filter)));
+  } finally {
+    await runners.retire();
+    await broker.close();
+  }
   const { config, flares } = plan;
   const filters = Array.from(plan.filters.keys(), ({ grants, settings, module }) => ({
     site: grants.site,

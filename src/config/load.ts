@@ -44,6 +44,9 @@ export interface Config extends Omit<ConfigFile, "sites"> {
   problems: Problems;
 }
 
+/** A configuration as plain data, which other threads can be sent. */
+export type PlainConfig = Omit<Config, "problems">;
+
 export function userComponentCache(): string {
   return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "edged", "components");
 }

@@ -116,7 +116,7 @@ export const siteSchema = v.strictObject({
         v.maxLength(253, "must be at most 253 characters"),
         v.check(
           (input) => /^(\*|(\*\.)?[\w-]+(\.[\w-]+)*\.?|\[[0-9a-fA-F:.]+\])$/.test(asciiDomain(input)),
-          'must be a host name with no scheme or port, "*.example.com" or "*"',
+          'must be an ASCII or Unicode host name with no scheme or port, "*.example.com" or "*"',
         ),
       ),
     ),

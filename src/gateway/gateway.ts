@@ -5,7 +5,8 @@ import { getHeader, type HeaderList } from "../base/http/headers.ts";
 import { type EdgeRequest, type EdgeResponse, failureResponse, type Next } from "../base/http/message.ts";
 import { normalisePath } from "../base/http/path.ts";
 import type { LogFields, Logger } from "../base/telemetry/log.ts";
-import type { Config, OriginChoice, RouteConfig, SiteConfig } from "../config/load.ts";
+import { steadyNow } from "../base/threads/steady-clock.ts";
+import type { OriginChoice, PlainConfig, RouteConfig, SiteConfig } from "../config/load.ts";
 import { chain, type Filter } from "../guests/filters/chain.ts";
 import type { FlareRunner } from "../guests/flares/runner.ts";
 import { requestHead, serveFlare } from "./flares/flare-request.ts";
@@ -13,7 +14,7 @@ import { type Origin, originOf } from "./origins/origin.ts";
 import type { OriginProxy } from "./origins/proxy.ts";
 import { Forwarding } from "./routing/forwarding.ts";
 import { HostTable, RouteTable } from "./routing/router.ts";
-import type { SiteTraffic, Traffic } from "./traffic.ts";
+import type { SiteTraffic, Traffic } from "./statistics/traffic.ts";
 
 type Refusal = ConstructorParameters<typeof EdgeError>;
 const NO_ROUTE: Refusal = ["no-route", "no route takes the request, and the site has no origin"];
@@ -54,11 +55,11 @@ export interface GatewayServices {
 /** One configuration, ready to serve. It never changes: a reload builds the next. */
 export class Gateway {
   private readonly sites: HostTable<Site>;
-  private readonly forwarding: Forwarding;
+  readonly forwarding: Forwarding;
   private readonly logsAccess: boolean;
 
   constructor(
-    config: Config,
+    config: PlainConfig,
     private readonly services: GatewayServices,
   ) {
     this.forwarding = new Forwarding(config.listen.trusted_proxies);
@@ -70,7 +71,7 @@ export class Gateway {
 
   async handle(request: EdgeRequest): Promise<EdgeResponse> {
     const { log, traffic } = this.services;
-    const startedAt = performance.now();
+    const startedAt = steadyNow();
     let site: Site | undefined;
     let route: Route | undefined;
     let response: EdgeResponse;

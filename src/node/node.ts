@@ -1,7 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../base/errors.ts";
-import { HttpClient } from "../base/http/client.ts";
-import type { EdgeRequest, EdgeResponse } from "../base/http/message.ts";
 import type { Unlock } from "../base/platform/file-lock.ts";
 import { notifySystemd } from "../base/platform/systemd.ts";
 import { Serial } from "../base/serial.ts";
@@ -15,16 +13,13 @@ import { ModuleStore } from "../fleet/catalog/module-store.ts";
 import { isFleetMember } from "../fleet/cluster/fleet-file.ts";
 import { ClusterService } from "../fleet/cluster/service.ts";
 import { clusterSettings } from "../fleet/cluster/settings.ts";
-import { Gateway } from "../gateway/gateway.ts";
-import { OriginProxy } from "../gateway/origins/proxy.ts";
-import { PolicyRunners } from "../gateway/policies/runners.ts";
 import type { Recorder } from "../gateway/recorder.ts";
 import { Listener } from "../gateway/server/listener.ts";
-import { Listeners } from "../gateway/server/listeners.ts";
-import { Traffic } from "../gateway/traffic.ts";
-import { type Filter, observable } from "../guests/filters/chain.ts";
-import { FilterRunners } from "../guests/filters/runners.ts";
-import { SpareWorker } from "../guests/flares/spare.ts";
+import type { GatewayPlan } from "../gateway/threads/gateway-thread.ts";
+import { type GroupServices, ThreadGroup } from "../gateway/threads/thread-group.ts";
+import { filterVersions } from "../guests/filters/versions.ts";
+import { flareVersions } from "../guests/flares/versions.ts";
+import { WorkerSupervisor } from "../guests/workers/supervisor.ts";
 import { Backups } from "../stores/backups.ts";
 import { claimDataDirectory } from "../stores/data-directory.ts";
 import { StoreService } from "../stores/service.ts";
@@ -33,7 +28,6 @@ import type { NodeStatus } from "./admin/api.ts";
 import { adminHandler } from "./admin/app.ts";
 import { HostMonitor } from "./host-monitor.ts";
 import { Deployments } from "./serving/deployments.ts";
-import { FlareRunners } from "./serving/flare-runners.ts";
 import { shield } from "./serving/grants.ts";
 import type { Plan } from "./serving/plan.ts";
 import { makePlan, startFilters } from "./serving/planner.ts";
@@ -46,6 +40,7 @@ const FIXED_SETTINGS: Record<string, (plan: Plan) => unknown> = {
   "listen.http": ({ config }) => config.listen.http,
   "listen.https": ({ config }) => config.listen.https,
   "listen.threads": ({ config }) => config.listen.threads,
+  "listen.proxy_protocol": ({ config }) => config.listen.proxy_protocol,
   "admin.listen": ({ config }) => config.admin.listen,
   "cluster.listen": ({ config }) => config.cluster?.listen,
   "cluster.advertise": ({ config }) => config.cluster?.advertise,
@@ -70,20 +65,17 @@ export class EdgeNode {
   readonly about: NodeStatus["node"];
   private readonly stores: StoreService;
   private readonly cluster: ClusterService | undefined;
-  private readonly runners: FlareRunners;
-  private readonly filters: FilterRunners;
-  private readonly policies: PolicyRunners;
-  private readonly proxy: OriginProxy;
+  private readonly workers: WorkerSupervisor;
+  private readonly flareVersions: ReturnType<typeof flareVersions>;
+  private readonly filterVersions: ReturnType<typeof filterVersions>;
+  private readonly gateways: ThreadGroup;
   private readonly monitor: HostMonitor;
-  private readonly traffic = new Traffic();
   private readonly reloads = new Serial();
   /** What `FIXED_SETTINGS` were at the start. */
   private readonly fixed: unknown[];
-  private readonly listeners: Listeners;
   private admin: Listener | undefined;
   private deployments: Deployments | undefined;
   private plan: Plan;
-  private gateway: Gateway;
   private unlock: Unlock | undefined;
   private rotation: ReturnType<typeof setTimeout> | undefined;
   private serving = false;
@@ -106,27 +98,31 @@ export class EdgeNode {
       https: null,
       cluster: null,
     };
-    this.listeners = new Listeners((request) => this.handle(request), this.log);
-    this.proxy = new OriginProxy(this.log);
     this.monitor = new HostMonitor(config.node.data_dir, this.log);
     this.stores = new StoreService(config.node.data_dir, this.log);
     this.cluster = config.cluster && new ClusterService(clusterSettings(config), this.stores, this.log);
-    this.runners = new FlareRunners({
-      spare: new SpareWorker(),
-      stores: this.stores,
-      peers: this.cluster,
-      log: this.log,
-    });
-    this.filters = new FilterRunners(this.log);
-    this.policies = new PolicyRunners({
-      log: this.log,
-      stores: this.stores,
-      client: new HttpClient(256),
-      fleet: this.cluster,
-    });
+    const { log, stores, cluster, recorders } = this;
+    const { threads } = config.listen;
+    this.workers = new WorkerSupervisor({ log, stores, peers: cluster });
+    this.flareVersions = flareVersions(threads);
+    this.filterVersions = filterVersions(threads);
     this.fixed = Object.values(FIXED_SETTINGS).map((read) => read(initial));
     this.plan = initial;
-    this.gateway = this.build(initial);
+    const services: GroupServices = {
+      place: { index: 0, count: threads },
+      log,
+      broker: this.workers,
+      fleet: cluster,
+      stores: {
+        claim: (claim) => stores.call((server) => server.claim(claim)),
+        maskingKey: () => stores.call((server) => server.maskingKey()),
+      },
+      observe(request) {
+        if (recorders.size > 0) request.observer = recorders.get(request.id);
+      },
+      onDroppedLines: (count) => output.countDropped(count),
+    };
+    this.gateways = new ThreadGroup(services, this.adopt(initial));
   }
 
   async start(): Promise<void> {
@@ -141,24 +137,21 @@ export class EdgeNode {
       log.warn("this node is in a fleet but has no cluster section, so its changes reach the others once that is back");
 
     const [modules, keyring] = [new ModuleStore(node.data_dir), await Keyring.open(node.data_dir, initial.secretKey)];
-    const apply = (plan: Plan): void => {
-      this.gateway = this.build(plan);
-    };
     this.deployments = new Deployments(initial, {
       stores,
       cluster,
-      runners: this.runners,
+      broker: this.workers,
       modules,
       keyring,
       log,
-      apply,
+      apply: (plan) => this.gateways.apply(this.adopt(plan)),
     });
     // Before any request, since it sets the node's part of snowflake IDs.
     about.cluster = (await cluster?.start(this.deployments)) ?? null;
     shield("cluster", about.cluster);
     shield("admin", standalone ? undefined : initial.config.admin.listen);
     await this.deployments.start();
-    await startFilters(this.plan, this.filters);
+    await this.startFilters(this.plan);
     await this.keepModules(initial);
 
     const admin = standalone ? undefined : await this.startAdmin(this.deployments);
@@ -181,7 +174,7 @@ export class EdgeNode {
     return this.reloads.coalesced(async () => {
       try {
         const plan = await makePlan(await this.source.readConfig());
-        await this.deployments?.rebase(plan, (composed) => startFilters(composed, this.filters));
+        await this.deployments?.rebase(plan, (composed) => this.startFilters(composed));
         await this.keepModules(plan);
         const changed = Object.entries(FIXED_SETTINGS).filter(([, read], index) => read(plan) !== this.fixed[index]);
         const warnings = [
@@ -192,7 +185,8 @@ export class EdgeNode {
         this.log.info("reloaded");
         return warnings;
       } catch (error) {
-        void this.filters.retireOthers();
+        this.filterVersions.only([...this.plan.filters.keys()]);
+        void this.gateways.main.filters.retireOthers();
         this.log.error("the reload failed, and the previous configuration keeps serving", { cause: messageOf(error) });
         throw error;
       }
@@ -208,16 +202,15 @@ export class EdgeNode {
     if ((await Promise.race([this.drain(), deadline])) === "late") {
       this.log.warn("requests were still under way after node.drain_ms, and are cut off");
     }
-    this.proxy.close();
+    this.gateways.close();
     await this.cluster?.stop();
     await this.stores.close();
     await this.monitor.stop();
     this.unlock?.();
   }
 
-  private handle(request: EdgeRequest): Promise<EdgeResponse> {
-    if (this.recorders.size > 0) request.observer = this.recorders.get(request.id);
-    return this.gateway.handle(request);
+  private startFilters(plan: Plan): Promise<void> {
+    return startFilters(plan, (filter) => this.gateways.main.filters.start(this.filterVersions.of(filter)));
   }
 
   private async keepModules({ modules }: Plan): Promise<void> {
@@ -227,23 +220,22 @@ export class EdgeNode {
   }
 
   private async startListeners({ http, https }: Config["listen"], setting: string): Promise<void> {
-    const bound = await this.listeners.listen({ http, https }, setting, false);
+    const bound = await this.gateways.listen({ http, https }, setting);
     this.about.http = `http://${bound.http}`;
     this.about.https = bound.https === undefined ? null : `https://${bound.https}`;
   }
 
   private async startAdmin(deployments: Deployments): Promise<string> {
-    const { about, log, output, traffic, stores, runners, filters, policies, cluster } = this;
+    const { about, log, output, stores, gateways, workers, cluster } = this;
     const { node, admin } = this.plan.config;
     const backups = new Backups(node.data_dir, stores);
     await backups.discard();
     const services = {
-      ...{ about, log, output, traffic, stores, backups, runners, filters, policies, deployments, cluster },
+      ...{ about, log, output, stores, backups, gateways, workers, deployments, cluster },
       isServing: () => this.serving,
       plan: () => this.plan,
       reload: () => this.reload(),
       recorders: this.recorders,
-      handle: (request: EdgeRequest) => this.handle(request),
     };
     this.admin = new Listener(adminHandler(services, await ensureAdminToken(node.data_dir)), log);
     const address = await this.admin.listen(admin.listen, "admin.listen");
@@ -254,11 +246,9 @@ export class EdgeNode {
   }
 
   private async drain(): Promise<void> {
-    const closed = [this.listeners?.close(), notifySystemd("STOPPING=1")];
-    this.proxy.closeTunnels();
-    await Promise.all([...closed, this.runners.closeConnections()]);
+    await Promise.all([this.gateways.drain(), notifySystemd("STOPPING=1")]);
     this.output.history.endFollowers();
-    await Promise.all([this.runners.retire(), this.filters.retire(), this.admin?.close()]);
+    await Promise.all([this.workers.close(), this.admin?.close()]);
   }
 
   /** Policies read their secrets as they start, so they start again when a dated version takes effect. */
@@ -266,42 +256,21 @@ export class EdgeNode {
     clearTimeout(this.rotation);
     const waitMs = msUntilNextVersion(secrets.values());
     if (waitMs === Number.POSITIVE_INFINITY) return;
-    this.rotation = setTimeout(
-      () => {
-        this.gateway = this.build(this.plan);
-      },
-      Math.min(waitMs, ROTATION_CHECK_MS),
-    );
+    const restart = (): void => void this.gateways.apply(this.adopt(this.plan));
+    this.rotation = setTimeout(restart, Math.min(waitMs, ROTATION_CHECK_MS));
   }
 
-  private build(plan: Plan): Gateway {
-    this.listeners.configure(
-      { maxHeaderBytes: plan.config.listen.max_header_bytes, sendsProxyHeader: undefined },
-      plan.certificates,
-    );
+  /** Makes `plan` the node's, and returns what the gateway threads need of it. */
+  private adopt(plan: Plan): GatewayPlan {
+    const { policies, chains, secrets, certificates } = plan;
+    const { problems: _problems, ...config } = plan.config;
     this.plan = plan;
-    this.output.level = plan.config.log.level;
-    this.runners.apply(plan);
-    this.filters.apply([...plan.filters.keys()], plan.config.log.level);
+    this.output.level = config.log.level;
+    this.workers.setLogLevel(config.log.level);
+    this.workers.spare.keep(plan.flares.length > 0);
     this.scheduleRotation(plan);
-    this.policies.apply(plan.policies, plan.config.upstreams, plan.secrets);
-    const { proxy, traffic, log, runners, filters, policies, about } = this;
-    const httpsPort = (): number => Number(about.https?.split(":").at(-1) ?? 443);
-    return new Gateway(plan.config, {
-      proxy,
-      traffic,
-      log,
-      httpsPort,
-      runnerOf: (site, flare) => runners.get(site, flare),
-      filtersOf: (site, route) => {
-        const names = (plan.chains.get(site) ?? []).filter(({ routes }) => routes?.includes(route ?? "") ?? true);
-        const chain = names.map(({ name }) => {
-          const policy = policies.find(site, name);
-          return observable(policy ? "policy" : "filter", name, policy ?? (filters.find(site, name) as Filter));
-        });
-        const guard = policies.guardOf(site);
-        return guard ? [guard, ...chain] : chain;
-      },
-    });
+    const flares = this.flareVersions.only(plan.flares);
+    const filters = this.filterVersions.only([...plan.filters.keys()]);
+    return { config, flares, filters, policies, chains, secrets, certificates };
   }
 }

@@ -20,7 +20,7 @@ export interface ServingState {
   notes: string[];
 }
 
-/** What the front thread answers when other members ask. */
+/** What the main thread answers when other members ask. */
 export interface Offers {
   /** Up to `length` bytes from `offset`, with the size of the whole. Null if this node does not have it. */
   blob(kind: BlobKind, id: string, offset: number, length: number): Promise<{ size: number; bytes: Uint8Array } | null>;

@@ -17,7 +17,7 @@ interface RunningServer {
   server: Remote<StoreServer>;
 }
 
-/** The front thread's handle on the store Worker, which it replaces should it die. */
+/** The main thread's handle on the store Worker, which it replaces should it die. */
 export class StoreService {
   /** Called when another member's change to the catalog has been stored. */
   onCatalogChange: () => void = () => undefined;

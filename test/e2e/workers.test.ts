@@ -15,7 +15,7 @@ const WRAPPER = `const started = [];
   process.on("SIGUSR2", () => { for (const [name, worker] of started) if (name === process.env.VICTIM) worker.terminate(); });
   await import(${JSON.stringify(join(ROOT, "src/main.ts"))});`;
 
-test.if(TARGET === "bun").each(["guest", "filter", "store", "cluster", "listener"])(
+test.if(TARGET === "bun").each(["flare", "filter", "store", "cluster", "gateway"])(
   "a %s Worker that dies is replaced",
   async (victim) => {
     const { files, site } = siteOf({ probe: probe() }, { filters: [{ module: "tag.wasm" }] });

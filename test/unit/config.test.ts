@@ -50,8 +50,8 @@ test.each([
   ["sites: [{ domains: [a] }, { name: b, domains: [A.] }]", 'sites[1].domains[0]: "a" is listed earlier'],
   ["sites: [{ domains: [a] }, { name: a, domains: [b] }]", 'sites[1].name: an earlier site is named "a"'],
   [
-    site("origin: http://a/path"),
-    "node.yaml:3:5: sites[0].origin: must be http:// or https:// and a host with no path",
+    site("origin: http://a/path?query"),
+    "node.yaml:3:5: sites[0].origin: must be http://, https:// or h2c:// with a host and no query",
   ],
   [site("routes: [{ path: /a/*/b }]"), "have * only at its end"],
   [site("routes: [{ path: /a }, { path: /%61 }]"), "routes[1].path: an earlier route already takes /a"],

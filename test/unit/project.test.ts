@@ -14,9 +14,9 @@ const AREAS = [["base"], ["config"], ["stores"], ["guests"], ["gateway", "fleet"
 
 /** Within an area, a folder may import only from those before it. The area's own files are `.`. */
 const FOLDERS = {
-  base: [".", "platform", "telemetry", "http"],
-  guests: ["wasm", "sandbox", "capabilities", "abi", "modules", "sources", "flares", "filters"],
-  gateway: ["routing", "server", "origins", "policies", "flares", "threads", "."],
+  base: [".", "platform", "threads", "telemetry", "http"],
+  guests: ["wasm", "sandbox", "capabilities", "abi", "modules", "sources", "workers", "flares", "filters"],
+  gateway: ["routing", "server", "origins", "policies", "flares", "statistics", ".", "threads"],
   fleet: ["cluster", "catalog"],
   node: ["serving", "admin", "."],
 };

@@ -8,7 +8,7 @@ import { unbracketed } from "./authority.ts";
 import type { Body } from "./body.ts";
 import { authenticatesConnection, getHeader, type HeaderList } from "./headers.ts";
 import { isIdempotent } from "./message.ts";
-import { currentMockRouting, isMocked, type MockRouting, TARGET_HEADER } from "./mock-routing.ts";
+import { currentMockRouting, isMocked, TARGET_HEADER } from "./mock-routing.ts";
 
 /** Shorter than the keep-alive time of common servers, so that the client is the one to close. */
 const IDLE_CONNECTION_MS = 4000;
@@ -18,10 +18,10 @@ const MAX_HEADER_BYTES = 64 * 1024;
 export class HttpClient {
   private readonly agents: Record<"http:" | "https:", http.Agent>;
 
-  /** A null `routing` keeps it from the mocks of `edged test`. */
+  /** Unless it is `mockable`, its requests never go to the mocks of `edged test`. */
   constructor(
     maxIdlePerHost: number,
-    private readonly routing: MockRouting | null = currentMockRouting() ?? null,
+    private readonly mockable = true,
   ) {
     const options = { keepAlive: true, maxFreeSockets: maxIdlePerHost, timeout: IDLE_CONNECTION_MS, noDelay: true };
     this.agents = { "http:": new http.Agent(options), "https:": new https.Agent(options) };
@@ -31,9 +31,10 @@ export class HttpClient {
   request(url: URL, options: http.RequestOptions, pooled = true): http.ClientRequest {
     const given = options.headers ?? {};
     const lines: HeaderList = Array.isArray(given) ? given : Object.entries(given).flat().map(String);
-    if (this.routing && isMocked(this.routing, url.origin, lines)) {
+    const routing = this.mockable ? currentMockRouting() : undefined;
+    if (routing && isMocked(routing, url.origin, lines)) {
       const headers = [...lines, TARGET_HEADER, url.origin, ...(getHeader(lines, "host") ? [] : ["host", url.host])];
-      const { port } = this.routing;
+      const { port } = routing;
       return http.request({ ...options, host: "127.0.0.1", port, agent: false, lookup: undefined, headers });
     }
     // A connection that has been signed in would answer the next caller as this one.

@@ -1,7 +1,7 @@
 import { IS_COMPILED } from "./engine.ts";
 
 /** The files in `workers/`. */
-export type WorkerName = "guest" | "filter" | "store" | "cluster" | "masking" | "transpile" | "listener";
+export type WorkerName = "flare" | "filter" | "store" | "cluster" | "masking" | "transpile" | "gateway";
 
 function entryPoint(name: WorkerName): URL {
   // In the binary, every module has the URL of the binary itself.

@@ -35,6 +35,12 @@ export class LogOutput {
     this.enqueue({ time: Date.now(), level: "info", message, fields });
   }
 
+  /** Counts lines that never got here. The next line that is written says so. */
+  countDropped(lines: number): void {
+    this.dropped += lines;
+    this.droppedTotal += lines;
+  }
+
   /** Waits for the backlog, but not for a reader that has stopped. */
   async flush(): Promise<void> {
     await Promise.race([this.writing, sleep(FLUSH_DEADLINE_MS)]);
@@ -44,7 +50,7 @@ export class LogOutput {
     this.history.add(record);
     if (this.silent) return;
     if (this.backlog.length <= MAX_BACKLOG_CHARACTERS) this.append(record);
-    else [this.dropped, this.droppedTotal] = [this.dropped + 1, this.droppedTotal + 1];
+    else this.countDropped(1);
     this.writing ??= this.drain();
   }
 

@@ -20,7 +20,7 @@ const MAX_BODY_BYTES = 64 * 1024 * 1024;
 const REQUEST_MS = 60_000;
 const FRAME_MS = 5000;
 
-const client = new HttpClient(1, null);
+const client = new HttpClient(1, false);
 
 async function answerOf(incoming: IncomingMessage, hasBody = true): Promise<Answer> {
   const body = hasBody

@@ -105,7 +105,14 @@ export async function subjectOf(scenario: Scenario, dataDir: string): Promise<Su
     config: {
       ...config,
       node: { ...config.node, data_dir: dataDir, secret_key: undefined, drain_ms: 1000 },
-      listen: { ...config.listen, http: `127.0.0.1:${fixture?.port ?? 0}`, https: undefined },
+      // Only the main thread records a request's way.
+      listen: {
+        ...config.listen,
+        http: `127.0.0.1:${fixture?.port ?? 0}`,
+        https: undefined,
+        threads: 1,
+        proxy_protocol: false,
+      },
       admin: { listen: "127.0.0.1:0" },
       cluster: undefined,
       log: { ...config.log, level: "debug" },

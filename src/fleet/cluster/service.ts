@@ -18,7 +18,7 @@ interface RunningHost {
   calls: Set<(error: Error) => void>;
 }
 
-/** The front thread's handle on the cluster Worker, which it replaces should it die. */
+/** The main thread's handle on the cluster Worker, which it replaces should it die. */
 export class ClusterService implements Peers {
   /** Of other members' tallies, by the ID of a limit. */
   readonly receivers = new Map<string, (tally: Tally) => void>();

@@ -86,7 +86,7 @@ export async function serveFlare(
     const fromOrigin = await next({ ...request, headers: omitHeaders(request.headers, isDropped), body, hidesInterim });
     return outcome.action === "pass" || fromOrigin.upgrade ? fromOrigin : overlay(fromOrigin, outcome);
   } finally {
-    runner.countBuffered(-heldBytes);
+    if (heldBytes > 0) runner.countBuffered(-heldBytes);
   }
 }
 

@@ -23,10 +23,13 @@ const Close = { goingAway: 1001, policyViolation: 1008, internalError: 1011, try
 /** Answers a WebSocket handshake on behalf of a flare. */
 export function acceptSocket(request: EdgeRequest, runner: FlareRunner, head: RequestHead): EdgeResponse {
   const { connections, body_bytes } = runner.flare.grants.limits;
-  if (runner.connections.size >= connections) {
+  const headers = handshakeHeaders(request);
+  if (!runner.counts.connections.tryAdd(connections)) {
     throw new EdgeError("overloaded", `the flare has ${connections} open connections (limits.connections)`);
   }
-  const headers = handshakeHeaders(request);
+  // The place is held until the flare has seen the close event, or until it is clear that no connection will open.
+  let hasOpened = false;
+  request.client.onEnd(() => hasOpened || runner.counts.connections.add(-1));
   const response: EdgeResponse = {
     status: 101,
     headers: [],
@@ -37,7 +40,10 @@ export function acceptSocket(request: EdgeRequest, runner: FlareRunner, head: Re
       server.on("headers", (lines) => {
         for (let i = 0; i < response.headers.length; i += 2) lines.push(response.headers.slice(i, i + 2).join(": "));
       });
-      server.handleUpgrade(handshake, socket, Buffer.from(early), (ws) => new FlareSocket(ws, runner, head));
+      server.handleUpgrade(handshake, socket, Buffer.from(early), (ws) => {
+        hasOpened = true;
+        new FlareSocket(ws, runner, head);
+      });
     },
   };
   return response;
@@ -151,6 +157,7 @@ class FlareSocket implements FlareConnection {
       this.waitingBytes -= event.message?.data.length ?? 0;
       if (event.kind !== "close") continue;
       this.runner.connections.delete(this);
+      this.runner.counts.connections.add(-1);
       this.finished.resolve();
     }
     this.setPaused(false);

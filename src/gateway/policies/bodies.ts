@@ -22,8 +22,8 @@ export async function bufferBody(
   const { timeout_ms: timeoutMs } = host.surroundings.limits;
   let held = 0;
   const hold = (bytes: number): EdgeError | undefined => {
-    [held, host.heldBytes] = [held + bytes, host.heldBytes + bytes];
-    if (host.heldBytes <= Math.max(MAX_HELD_BYTES, 2 * maxBytes)) return undefined;
+    held += bytes;
+    if (host.counts.heldBytes.add(bytes) <= Math.max(MAX_HELD_BYTES, 2 * maxBytes)) return undefined;
     return new EdgeError("overloaded", `filter ${host.name}: it already holds as many bodies as it may`);
   };
   try {
@@ -33,8 +33,6 @@ export async function bufferBody(
     if (error instanceof EdgeError && error.code === "body-too-large") return undefined;
     throw error;
   } finally {
-    client.onEnd(() => {
-      host.heldBytes -= held;
-    });
+    client.onEnd(() => host.counts.heldBytes.add(-held));
   }
 }

@@ -3,7 +3,7 @@ import { messageOf } from "../../base/errors.ts";
 
 export type TextMatcher = (text: string) => boolean;
 
-/** RE2 takes time in proportion to the text whatever the pattern, so it may run on the front thread. */
+/** RE2 takes time in proportion to the text whatever the pattern, so it may run on a gateway thread. */
 export function linearRegex(pattern: string, ignoreCase = false): TextMatcher {
   try {
     const regex = RE2JS.compile(pattern, ignoreCase ? RE2JS.CASE_INSENSITIVE : 0);

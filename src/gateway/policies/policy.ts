@@ -1,5 +1,5 @@
 /** What a built-in policy is: a check of its configuration, which gives a way to start it as a filter. */
-import type { Config, SiteConfig } from "../../config/load.ts";
+import type { PlainConfig, SiteConfig } from "../../config/load.ts";
 import type { Problems } from "../../config/problems.ts";
 import type { Filter } from "../../guests/filters/chain.ts";
 import type { PolicyHost } from "./policy-host.ts";
@@ -8,7 +8,17 @@ import type { PolicyHost } from "./policy-host.ts";
 export interface Setting {
   problems: Problems;
   site: SiteConfig;
-  config: Config;
+  config: PlainConfig;
+  /** Throws a `UsageError` if the file cannot be read. A policy reads files in no other way. */
+  readFile(path: string, maxBytes: number): Promise<string>;
+}
+
+/** All that a policy was configured from, besides its site. Plain data. */
+export interface PolicySource {
+  id: string;
+  input: unknown;
+  /** The text of the files that it has read, by path. */
+  files: Map<string, string>;
 }
 
 export interface Policy {

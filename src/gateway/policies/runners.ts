@@ -3,8 +3,8 @@ import { hasHeader, omitHeaders } from "../../base/http/headers.ts";
 import type { Limits, PolicyName } from "../../config/guest-schema.ts";
 import { secretsNow } from "../../config/secret-versions.ts";
 import type { Filter } from "../../guests/filters/chain.ts";
-import type { Policy } from "./policy.ts";
-import { PolicyHost, type PolicyServices, type Surroundings } from "./policy-host.ts";
+import type { Policy, PolicySource } from "./policy.ts";
+import { PolicyHost, type PolicyMemory, type PolicyServices, type Surroundings } from "./policy-host.ts";
 
 /** A policy of one site, with its configuration checked. */
 export interface PlannedPolicy {
@@ -13,6 +13,9 @@ export interface PlannedPolicy {
   use: PolicyName;
   limits: Limits;
   policy: Policy;
+  source: PolicySource;
+  /** Undefined on the main thread. */
+  memory?: PolicyMemory;
 }
 
 export interface RunningPolicy extends PlannedPolicy {
@@ -20,7 +23,7 @@ export interface RunningPolicy extends PlannedPolicy {
   filter: Filter;
 }
 
-/** The node's built-in policies. One that keeps its site, name and kind through a reload keeps its counters. */
+/** One thread's built-in policies. One that keeps its site, name and kind through a reload keeps its counters. */
 export class PolicyRunners {
   private running = new Map<string, RunningPolicy>();
   private reserved = new Map<string, string[]>();
@@ -76,12 +79,12 @@ export class PolicyRunners {
         this.running.set(key, this.start(entry, surroundings, kept));
       }
     }
-    for (const { host } of previous.values()) host.restart(host.surroundings, () => undefined);
+    for (const { host } of previous.values()) host.restart(host.surroundings, undefined, () => undefined);
   }
 
   private start(entry: PlannedPolicy, surroundings: Surroundings, kept: RunningPolicy | undefined): RunningPolicy {
     if (kept?.policy === entry.policy && isDeepStrictEqual(kept.host.surroundings, surroundings)) return kept;
-    const host = kept?.host ?? new PolicyHost(entry.site, entry.name, this.services, surroundings);
-    return { ...entry, host, filter: host.restart(surroundings, () => entry.policy.start(host)) };
+    const host = kept?.host ?? new PolicyHost(entry.site, entry.name, this.services, surroundings, entry.memory);
+    return { ...entry, host, filter: host.restart(surroundings, entry.memory, () => entry.policy.start(host)) };
   }
 }

@@ -1,10 +1,13 @@
 /** Requests from policies to servers that the operator has named. */
 import type { Buffer } from "node:buffer";
 import { messageOf } from "../../base/errors.ts";
-import { readResponse } from "../../base/http/client.ts";
+import { HttpClient, readResponse } from "../../base/http/client.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
 import { endToEndHeaders, type HeaderList } from "../../base/http/headers.ts";
 import type { PolicyHost } from "./policy-host.ts";
+
+const MAX_IDLE_CONNECTIONS = 256;
+const client = new HttpClient(MAX_IDLE_CONNECTIONS);
 
 export interface ServiceRequest {
   server: URL;
@@ -31,7 +34,7 @@ export interface ServiceResponse {
  */
 export async function callService(host: PolicyHost, request: ServiceRequest): Promise<ServiceResponse | undefined> {
   const { queue, fetch_bytes } = host.surroundings.limits;
-  if (host.calls >= queue) {
+  if (!host.counts.calls.tryAdd(queue)) {
     throw new EdgeError("overloaded", `filter ${host.name}: ${queue} calls are under way (limits.queue)`);
   }
   const { server, method, target: path, body, timeoutMs, maxBytes = fetch_bytes } = request;
@@ -41,9 +44,8 @@ export async function callService(host: PolicyHost, request: ServiceRequest): Pr
     host.log.throttled("call", "error", `a call to ${server.origin} failed: ${cause}`);
   const deadline = new AbortController();
   const timer = setTimeout(() => deadline.abort(), timeoutMs);
-  host.calls++;
   try {
-    const incoming = await host.services.client.send(server, { method, path, headers, signal: deadline.signal }, body);
+    const incoming = await client.send(server, { method, path, headers, signal: deadline.signal }, body);
     const content = await readResponse(incoming, maxBytes, () => new Error(`its answer is over ${maxBytes} bytes`));
     const status = incoming.statusCode ?? 0;
     if (status >= 500) logFailure(`it answered ${status}`);
@@ -53,6 +55,6 @@ export async function callService(host: PolicyHost, request: ServiceRequest): Pr
     return undefined;
   } finally {
     clearTimeout(timer);
-    host.calls--;
+    host.counts.calls.add(-1);
   }
 }

@@ -9,7 +9,7 @@ import type { StoreSession } from "../../stores/session.ts";
 /** Everything that a guest is granted. It crosses to the guest's Worker, so it is plain data. */
 export interface Grants extends Omit<FlareConfig, "module" | "sha256" | "websocket">, Record<StoreName, StoreConfig> {
   site: string;
-  /** Of the admin and cluster listeners, in memory that the front thread fills once they are bound. */
+  /** Of the admin and cluster listeners, in memory that the main thread fills once they are bound. */
   ownPorts: Uint16Array;
   /** Only the versions of those that `allowed_secrets` names. */
   secrets: Map<string, Uint8Array>;

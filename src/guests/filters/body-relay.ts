@@ -36,7 +36,7 @@ export class BodyRelay {
   private headReleased = false;
   private forwarded = false;
   private pulling = false;
-  private waiting = false;
+  private waiting: boolean;
   private timer: ReturnType<typeof setTimeout> | undefined;
 
   constructor(
@@ -46,6 +46,8 @@ export class BodyRelay {
     private readonly eager: boolean,
     private readonly ends: RelayEnds,
   ) {
+    // The runner has counted a request as it let it in.
+    this.waiting = side === "request";
     this.source = new ChunkSource(body, () => {
       const code = side === "request" ? "client-closed" : "origin-unreachable";
       if (!this.source.exhausted) ends.fail(new EdgeError(code, `the ${side}'s body broke off`));
@@ -113,10 +115,10 @@ export class BodyRelay {
     const { body_bytes } = this.runner.filter.grants.limits;
     this.held.push(chunk.bytes);
     this.heldBytes += chunk.bytes.length;
-    this.runner.heldBytes += chunk.bytes.length + CHUNK_OVERHEAD_BYTES;
+    const heldByFilter = this.runner.counts.heldBytes.add(chunk.bytes.length + CHUNK_OVERHEAD_BYTES);
     if (this.heldBytes > body_bytes) {
       this.ends.fail(bodyTooLarge(this.side, body_bytes));
-    } else if (this.runner.heldBytes > Math.max(MAX_HELD_BYTES, 2 * body_bytes)) {
+    } else if (heldByFilter > Math.max(MAX_HELD_BYTES, 2 * body_bytes)) {
       this.ends.fail(new EdgeError("overloaded", "it already holds as many bodies as it may"));
     } else {
       this.ends.feed(chunk);
@@ -136,7 +138,7 @@ export class BodyRelay {
     const bytes = chunks.reduce((total, chunk) => total + chunk.length, 0);
     this.releasedChunks += chunks.length;
     this.heldBytes -= bytes;
-    this.runner.heldBytes -= bytes + chunks.length * CHUNK_OVERHEAD_BYTES;
+    if (chunks.length > 0) this.runner.counts.heldBytes.add(-bytes - chunks.length * CHUNK_OVERHEAD_BYTES);
     return chunks;
   }
 
@@ -176,7 +178,7 @@ export class BodyRelay {
   private watch(progressed = false): void {
     const waiting = !this.through && (!this.headReleased || this.held.length > 0);
     const timed = waiting || (this.side === "request" && !this.forwarded);
-    this.runner.waiting += Number(waiting) - Number(this.waiting);
+    if (waiting !== this.waiting) this.runner.counts.waiting.add(waiting ? 1 : -1);
     this.waiting = waiting;
     if (!timed || progressed) {
       clearTimeout(this.timer);

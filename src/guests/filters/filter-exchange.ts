@@ -48,7 +48,7 @@ export class FilterExchange {
 
   start(): Promise<EdgeResponse> {
     const { runner, request } = this;
-    runner.usage.requests++;
+    runner.usage.calls++;
     try {
       this.channel = runner.connect(this.info(), (output) => this.receive(output));
     } catch (error) {

@@ -1,18 +1,15 @@
-import { setImmediate } from "node:timers";
 import { messageOf } from "../../base/errors.ts";
-import { EdgeError } from "../../base/http/edge-error.ts";
-import { Gathering } from "../../base/outbox.ts";
-import { Logger, type LogLevel, type LogRecord } from "../../base/telemetry/log.ts";
+import { Logger, type LogRecord } from "../../base/telemetry/log.ts";
 import type { Database } from "../../stores/database.ts";
 import { linkImports } from "../abi/abi.ts";
+import type { Output } from "../abi/filter/events.ts";
 import { type FilterProgram, type FilterStream, failureOf } from "../abi/filter/program.ts";
 import { FILTER_ABIS } from "../abi/registry.ts";
 import { GuestMetrics } from "../capabilities/guest-metrics.ts";
 import { SharedMemory } from "../capabilities/shared-memory.ts";
-import type { Answer, Command, Report, WasmFilter } from "./protocol.ts";
+import { GuestWorker, type Link } from "../workers/guest-worker.ts";
+import type { Command, FilterToLoad, Reply } from "./protocol.ts";
 
-/** After this long without a break, outputs are sent, and calls and ticks get their turn. */
-const TURN_MS = 2;
 /** Language runtimes and rule sets take longer to start than any request does. */
 const START_FACTOR = 20;
 const MAX_QUOTED_LINES = 20;
@@ -22,82 +19,27 @@ interface Loaded {
   sha256: string;
   cores: WebAssembly.Module[];
   metrics: GuestMetrics;
-  program?: FilterProgram;
+  program: FilterProgram;
   /** While it starts or stops, its lines wait here to see how that ends. */
   heldLines: LogRecord[] | undefined;
 }
 
+type FilterLink = Link<Loaded, Reply>;
+
 /** The inside of a filter's Worker. It holds several filters when they share memory, or during a reload. */
-export class FilterWorker {
-  private readonly loaded = new Map<number, Loaded>();
-  private readonly streams = new Map<number, FilterStream>();
+export class FilterWorker extends GuestWorker<FilterToLoad, Loaded, Command, Reply> {
+  private readonly streams = new Map<FilterLink, Map<number, FilterStream>>();
   private readonly shared = new SharedMemory();
-  private readonly queue: Command[] = [];
   private database: Database | undefined;
-  private level: LogLevel = "info";
-  private readonly report = new Gathering<Report>(
-    () => ({ outputs: [], answers: [], logs: [] }),
-    (report) => this.send(report),
-  );
-  private pumping = false;
 
-  constructor(private readonly send: (report: Report) => void) {}
-
-  receive(commands: Command[]): void {
-    for (const command of commands) this.queue.push(command);
-    // A request sees every write that was acknowledged before it arrived.
-    this.database?.resetReadTxn();
-    if (!this.pumping) void this.pump();
-  }
-
-  private async pump(): Promise<void> {
-    this.pumping = true;
-    let turnStart = performance.now();
-    for (let command = this.queue.shift(); command; command = this.queue.shift()) {
-      if (command.kind === "load") this.answer(command.ticket, await this.load(command));
-      else this.obey(command);
-      if (performance.now() - turnStart < TURN_MS) continue;
-      this.report.flush();
-      await new Promise((resolve) => setImmediate(resolve));
-      turnStart = performance.now();
-    }
-    this.pumping = false;
-    this.report.flush();
-  }
-
-  private obey(command: Exclude<Command, { kind: "load" }>): void {
-    if (command.kind === "input") this.streams.get(command.stream)?.receive(command.input);
-    else if (command.kind === "open") this.open(command);
-    else if (command.kind === "level") this.level = command.level;
-    else if (command.kind === "unload") this.answer(command.ticket, this.unload(command.program));
-    else if (command.kind === "measure") {
-      this.answer(command.ticket, { metrics: this.loaded.get(command.program)?.metrics.all });
-    } else {
-      this.streams.get(command.stream)?.close();
-      this.streams.delete(command.stream);
-    }
-  }
-
-  private open({ stream, program: id, info }: Command & { kind: "open" }): void {
-    const emit = (output: Report["outputs"][number][1]): void =>
-      void this.report.current.outputs.push([stream, output]);
-    try {
-      const program = this.loaded.get(id)?.program;
-      if (!program) throw new EdgeError("guest-unavailable", "it did not start");
-      this.streams.set(stream, program.open(info, emit));
-    } catch (error) {
-      emit(failureOf(error));
-    }
-  }
-
-  private async load({ ticket, filter, offline }: Command & { kind: "load" }): Promise<Answer> {
-    const { module, grants, settings } = filter;
+  protected async load(filter: FilterToLoad): Promise<Loaded> {
+    const { module, grants, settings, offline } = filter;
     const lines: LogRecord[] = [];
     try {
       const abi = FILTER_ABIS.find(({ name }) => name === module.abi);
       if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
       const entry = { ...this.inherit(filter), heldLines: lines } as Loaded;
-      const sink = (record: LogRecord): void => void (entry.heldLines ?? this.report.current.logs).push(record);
+      const sink = (record: LogRecord): void => void (entry.heldLines?.push(record) ?? this.log(record));
       if (module.needs.has("kv") && !offline)
         this.database ??= (await import("../../stores/database.ts")).openDatabase(settings.data_dir, "read");
       const imports = await linkImports(abi, module.imports);
@@ -119,44 +61,67 @@ export class FilterWorker {
         },
       );
       entry.heldLines = undefined;
-      this.report.current.logs.push(...lines);
-      this.loaded.set(ticket, entry);
-      return {};
+      for (const line of lines) this.log(line);
+      return entry;
     } catch (error) {
       const quoted = lines.slice(-MAX_QUOTED_LINES).map(({ level, message }) => `  ${level}: ${message}`);
-      return { refusal: [messageOf(error) + (quoted.length > 0 ? ", and logged:" : ""), ...quoted].join("\n") };
+      throw new Error([messageOf(error) + (quoted.length > 0 ? ", and logged:" : ""), ...quoted].join("\n"));
+    }
+  }
+
+  protected unload(entry: Loaded): void {
+    entry.heldLines = [];
+    try {
+      entry.program.stop();
+      for (const line of entry.heldLines) this.log(line);
+    } catch {
+      // FastEdge's SDK aborts when its root context ends, which is no news to the operator.
+    }
+  }
+
+  protected refreshStores(): void {
+    this.database?.resetReadTxn();
+  }
+
+  protected obey(link: FilterLink, command: Command): undefined {
+    const { id } = command;
+    const streams = this.streams.get(link);
+    if (command.kind === "input") streams?.get(id)?.receive(command.input);
+    else if (command.kind === "open") this.open(link, command);
+    else if (command.kind === "measure") this.reply(link, { id, metrics: link.loaded.metrics.all });
+    else {
+      streams?.get(id)?.close();
+      streams?.delete(id);
+    }
+  }
+
+  protected abandon(link: FilterLink): void {
+    for (const stream of this.streams.get(link)?.values() ?? []) stream.close();
+    this.streams.delete(link);
+  }
+
+  private open(link: FilterLink, { id, info }: Command & { kind: "open" }): void {
+    const emit = (output: Output): void => this.reply(link, { id, output });
+    const streams = this.streams.get(link) ?? new Map();
+    this.streams.set(link, streams);
+    try {
+      streams.set(id, link.loaded.program.open(info, emit));
+    } catch (error) {
+      emit(failureOf(error));
     }
   }
 
   /** A new version takes over the metrics of the one that it replaces, and its code if that is the same. */
-  private inherit({ module, grants, settings: { name } }: WasmFilter): Omit<Loaded, "heldLines"> {
+  private inherit({ module, grants, settings: { name } }: FilterToLoad): Omit<Loaded, "heldLines" | "program"> {
     const sha256 = `${module.sha256}/${grants.limits.memory_mb}`;
-    const others = [...this.loaded.values()];
+    const others = Array.from(this.versions.values(), ({ loaded }) => loaded);
     return {
       name,
       sha256,
       cores:
         others.find((other) => other.sha256 === sha256)?.cores ??
-        module.cores.map((core) => new WebAssembly.Module(core)),
+        module.cores.map((core) => new WebAssembly.Module(core.slice())),
       metrics: others.find((other) => other.name === name)?.metrics ?? new GuestMetrics(),
     };
-  }
-
-  private unload(id: number): Answer {
-    const entry = this.loaded.get(id);
-    this.loaded.delete(id);
-    if (!entry) return {};
-    entry.heldLines = [];
-    try {
-      entry.program?.stop();
-      this.report.current.logs.push(...entry.heldLines);
-    } catch {
-      // FastEdge's SDK aborts when its root context ends, which is no news to the operator.
-    }
-    return {};
-  }
-
-  private answer(ticket: number, answer: Answer): void {
-    this.report.current.answers.push([ticket, answer]);
   }
 }

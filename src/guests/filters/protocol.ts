@@ -1,6 +1,5 @@
-/** Messages between the front thread and a filter's Worker. */
+/** The commands and replies on a link to a filter's Worker. */
 
-import type { LogLevel, LogRecord } from "../../base/telemetry/log.ts";
 import type { FilterConfig, FilterSettings } from "../../config/filters.ts";
 import type { DataInput, HeadInput, Output, RequestInfo } from "../abi/filter/events.ts";
 import type { Grants } from "../capabilities/guest.ts";
@@ -15,24 +14,16 @@ export interface WasmFilter {
   placement: Pick<FilterConfig, "on_failure" | "property_headers">;
 }
 
-/** Each message is an array of these. `load`, `unload` and `measure` are answered under their `ticket`. */
+/** What a Worker is given to load. */
+export interface FilterToLoad extends WasmFilter {
+  /** It is only being checked, so it must reach nothing. */
+  offline: boolean;
+}
+
 export type Command =
-  | { kind: "load"; ticket: number; filter: WasmFilter; offline: boolean }
-  | { kind: "unload"; ticket: number; program: number }
-  | { kind: "measure"; ticket: number; program: number }
-  | { kind: "level"; level: LogLevel }
-  | { kind: "open"; stream: number; program: number; info: RequestInfo }
-  | { kind: "input"; stream: number; input: HeadInput | DataInput }
-  | { kind: "close"; stream: number };
+  | { kind: "open"; id: number; info: RequestInfo }
+  | { kind: "input"; id: number; input: HeadInput | DataInput }
+  | { kind: "close"; id: number }
+  | { kind: "measure"; id: number };
 
-export interface Answer {
-  /** Why a filter did not load. */
-  refusal?: string;
-  metrics?: GuestMetric[];
-}
-
-export interface Report {
-  outputs: [stream: number, Output][];
-  answers: [ticket: number, Answer][];
-  logs: LogRecord[];
-}
+export type Reply = { id: number; output: Output } | { id: number; metrics: GuestMetric[] };

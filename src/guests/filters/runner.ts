@@ -1,24 +1,16 @@
-import { EdgeError, type EdgeErrorCode } from "../../base/http/edge-error.ts";
+import { EdgeError } from "../../base/http/edge-error.ts";
 import type { Logger } from "../../base/telemetry/log.ts";
+import type { SharedCount } from "../../base/threads/shared-count.ts";
 import type { DataInput, HeadInput, Output, RequestInfo } from "../abi/filter/events.ts";
 import type { GuestMetric } from "../capabilities/guest-metrics.ts";
-import type { Answer, WasmFilter } from "./protocol.ts";
-import type { FilterThread } from "./thread.ts";
+import { RELINK_DELAY_MS, WorkerLink } from "../workers/link.ts";
+import type { RunnerServices, Usage } from "../workers/versions.ts";
+import type { Command, FilterToLoad, Reply, WasmFilter } from "./protocol.ts";
+import type { FILTER_COUNTS, FilterVersion } from "./versions.ts";
 
-/** How long a filter answers 503 after it failed to load, so that a fault cannot start Workers in a tight loop. */
-const RELOAD_DELAY_MS = 250;
+const BATCH_SIZE = 32;
 
-/** What a filter has done since the node started. */
-export interface FilterUsage {
-  requests: number;
-  failures: Map<EdgeErrorCode, number>;
-}
-
-export interface RunnerServices {
-  log: Logger;
-  offline: boolean;
-  threadFor(filter: WasmFilter): FilterThread;
-}
+export type FilterCounts = Record<keyof typeof FILTER_COUNTS, SharedCount>;
 
 /** A request's line to the guest. */
 export interface Channel {
@@ -26,87 +18,109 @@ export interface Channel {
   close(): void;
 }
 
-/** One version of a Wasm filter. Once retired, it stays loaded only while requests are passing through it. */
+/** One thread's way to one version of a Wasm filter. Once retired, it stays linked only while requests pass through. */
 export class FilterRunner {
   readonly log: Logger;
-  /** Messages that are waiting for the guest. */
-  waiting = 0;
-  /** Of bodies that the guest has been given and has not let go. */
-  heldBytes = 0;
-  private open = 0;
+  private link: WorkerLink<Command, Reply> | undefined;
+  private linkedAt = 0;
+  private loss: string | undefined;
   private retired = false;
-  private loadedAt = 0;
-  private loaded: { thread: FilterThread; ticket: number; answer: Promise<Answer> } | undefined;
 
+  /** `usage` and `counts` are those of all of the filter's versions. An `offline` filter must reach nothing. */
   constructor(
-    readonly filter: WasmFilter,
-    readonly usage: FilterUsage,
-    private readonly services: RunnerServices,
+    readonly version: FilterVersion,
+    readonly usage: Usage,
+    readonly counts: FilterCounts,
+    private readonly services: RunnerServices & { offline: boolean },
   ) {
-    this.log = services.log.with({ site: filter.grants.site, filter: filter.settings.name });
+    this.log = services.log.with({ site: this.filter.grants.site, filter: this.filter.settings.name });
   }
 
-  get running(): boolean {
-    return this.loaded !== undefined;
+  get filter(): WasmFilter {
+    return this.version.guest;
+  }
+
+  get started(): boolean {
+    return this.link !== undefined;
   }
 
   /** Returns why it does not start, if it does not. */
-  async start(): Promise<string | undefined> {
-    return (await this.load().answer).refusal;
+  start(): Promise<string | undefined> {
+    return this.linked().loaded;
   }
 
-  /** Throws an `EdgeError` when the filter can take no further request. */
+  /**
+   * Throws an `EdgeError` when the filter can take no further request. Otherwise the request has been counted as
+   * waiting, and the caller takes it off that count.
+   */
   connect(info: RequestInfo, listener: (output: Output) => void): Channel {
     const { queue, connections } = this.filter.grants.limits;
-    if (this.waiting >= queue) throw new EdgeError("overloaded", `${queue} requests are waiting for it (limits.queue)`);
-    if (this.open >= connections) {
+    const { waiting, open } = this.counts;
+    if (this.isResting()) throw new EdgeError("guest-unavailable", this.loss as string);
+    if (!waiting.tryAdd(queue))
+      throw new EdgeError("overloaded", `${queue} requests are waiting for it (limits.queue)`);
+    if (!open.tryAdd(connections)) {
+      waiting.add(-1);
       throw new EdgeError("overloaded", `${connections} requests are passing through it (limits.connections)`);
     }
-    if (this.loaded?.thread.ending && performance.now() - this.loadedAt < RELOAD_DELAY_MS) {
-      throw new EdgeError("guest-unavailable", this.loaded.thread.ending);
-    }
-    const { thread, ticket: program } = this.load();
-    const stream = thread.listen(listener);
-    this.open++;
-    thread.post({ kind: "open", stream, program, info });
+    const link = this.linked();
+    const id = link.begin({
+      onReply: (reply) => "output" in reply && listener(reply.output),
+      onLost: (cause) => listener({ kind: "fail", error: "guest-unavailable", cause }),
+    });
+    if (this.retired) void link.retire();
+    link.post({ kind: "open", id, info });
     return {
-      send: (input) => thread.post({ kind: "input", stream, input }),
+      send: (input) => link.post({ kind: "input", id, input }),
       close: () => {
-        thread.close(stream);
-        if (--this.open === 0 && this.retired) void this.unload();
+        open.add(-1);
+        link.post({ kind: "close", id });
+        link.finish(id);
       },
     };
   }
 
-  async measure(): Promise<GuestMetric[]> {
-    const program = this.loaded?.ticket ?? 0;
-    return (await this.loaded?.thread.ask((ticket) => ({ kind: "measure", ticket, program })).answer)?.metrics ?? [];
+  /** The metrics that the guest defines. */
+  measure(): Promise<GuestMetric[]> {
+    if (!this.started || this.retired || this.isResting()) return Promise.resolve([]);
+    const link = this.linked();
+    return new Promise((resolve) => {
+      const id = link.begin({
+        onReply(reply) {
+          link.finish(id);
+          resolve("metrics" in reply ? reply.metrics : []);
+        },
+        onLost: () => resolve([]),
+      });
+      link.post({ kind: "measure", id });
+    });
   }
 
   async retire(): Promise<void> {
     this.retired = true;
-    if (this.open === 0) await this.unload();
+    await this.link?.retire();
   }
 
-  private load(): NonNullable<FilterRunner["loaded"]> {
-    if (this.loaded && !this.loaded.thread.ending) return this.loaded;
-    const { filter, services } = this;
-    const thread = services.threadFor(filter);
-    thread.users++;
-    this.loadedAt = performance.now();
-    const loaded = { thread, ...thread.ask((ticket) => ({ kind: "load", ticket, filter, offline: services.offline })) };
-    this.loaded = loaded;
-    void loaded.answer.then(({ refusal }) => {
-      if (refusal !== undefined) setTimeout(() => this.loaded === loaded && this.unload(), RELOAD_DELAY_MS);
+  private isResting(): boolean {
+    return this.loss !== undefined && performance.now() - this.linkedAt < RELINK_DELAY_MS;
+  }
+
+  private linked(): WorkerLink<Command, Reply> {
+    if (this.link && !this.link.isOver) return this.link;
+    const { key, number: version, guest: filter } = this.version;
+    const { site } = filter.grants;
+    // The filters of a site that have a `vm_id` can reach one another's memory, so they have one Worker.
+    const worker = filter.settings.vm_id === "" ? key : site;
+    const guest: FilterToLoad = { ...filter, offline: this.services.offline };
+    const target = { kind: "filter", worker, version, guest, tags: { site, filter: filter.settings.name } } as const;
+    const link = new WorkerLink<Command, Reply>(this.services.broker, target, BATCH_SIZE);
+    this.link = link;
+    this.linkedAt = performance.now();
+    this.loss = undefined;
+    void link.ended.then((cause) => {
+      // A refusal goes on to quote the guest's log.
+      if (this.link === link) this.loss = cause?.split("\n")[0];
     });
-    return loaded;
-  }
-
-  private async unload(): Promise<void> {
-    if (!this.loaded) return;
-    const { thread, ticket: program } = this.loaded;
-    this.loaded = undefined;
-    await thread.ask((ticket) => ({ kind: "unload", ticket, program })).answer;
-    if (--thread.users === 0) thread.end("it has stopped");
+    return link;
   }
 }

@@ -1,99 +1,68 @@
-import { isDeepStrictEqual } from "node:util";
-import type { Logger, LogLevel } from "../../base/telemetry/log.ts";
+import { openCounts } from "../../base/threads/shared-count.ts";
+import { guestKey, newUsage, type RunnerServices } from "../workers/versions.ts";
 import type { Filter } from "./chain.ts";
 import { FilterExchange } from "./filter-exchange.ts";
-import type { WasmFilter } from "./protocol.ts";
 import { FilterRunner } from "./runner.ts";
-import { FilterThread } from "./thread.ts";
+import { FILTER_COUNTS, type FilterVersion } from "./versions.ts";
 
-function keyOf({ grants, settings }: WasmFilter): string {
-  return `${grants.site}/${settings.name}`;
-}
-
-function isSame(a: WasmFilter, b: WasmFilter): boolean {
-  return a === b || isDeepStrictEqual({ ...a, module: a.module.sha256 }, { ...b, module: b.module.sha256 });
-}
-
-/** The node's Wasm filters. One that a reload leaves as it was keeps its instance; one that keeps its name, its Worker. */
+/** One thread's Wasm filters. One that a reload leaves as it was keeps its instance; one that keeps its name, its Worker. */
 export class FilterRunners {
-  /** By site and name: the version that serves, and one that a reload is trying. */
-  private readonly versions = new Map<string, FilterRunner[]>();
-  private readonly threads = new Map<string, FilterThread>();
-  private serving: FilterRunner[] = [];
-  private byKey = new Map<string, FilterRunner>();
-  private level: LogLevel = "info";
+  /** By key: the version that serves, and one that a reload is trying. */
+  private readonly known = new Map<string, FilterRunner[]>();
+  private serving = new Map<string, FilterRunner>();
 
   constructor(
-    private readonly log: Logger,
+    private readonly services: RunnerServices,
     private readonly offline = false,
   ) {}
 
-  all(): readonly FilterRunner[] {
-    return this.serving;
+  all(): FilterRunner[] {
+    return [...this.serving.values()];
   }
 
   /** Starts a filter ahead of `apply`. Returns why it does not start, if it does not. */
-  start(filter: WasmFilter): Promise<string | undefined> {
-    return this.runnerOf(filter).start();
+  start(version: FilterVersion): Promise<string | undefined> {
+    return this.runnerOf(version).start();
   }
 
-  /** Serves `filters`, and retires every other. */
-  apply(filters: readonly WasmFilter[], level: LogLevel): void {
-    const wasRunning = new Set(this.serving.filter((runner) => runner.running).map(({ filter }) => keyOf(filter)));
-    this.serving = filters.map((filter) => this.runnerOf(filter));
+  /** Serves `versions`, and retires every other. */
+  apply(versions: readonly FilterVersion[]): void {
+    const earlier = this.serving;
+    this.serving = new Map(versions.map((version) => [version.key, this.runnerOf(version)]));
     // A deployed secret changes a filter with no reload. It starts before the old version takes the Worker along.
-    for (const runner of this.serving.filter(({ running, filter }) => !running && wasRunning.has(keyOf(filter)))) {
+    for (const [key, runner] of this.serving) {
+      if (runner.started || !earlier.get(key)?.started) continue;
       void runner.start().then((refusal) => refusal && runner.log.error(`the filter does not start: ${refusal}`));
-    }
-    this.byKey = new Map(this.serving.map((runner) => [keyOf(runner.filter), runner]));
-    this.level = level;
-    for (const [key, thread] of this.threads) {
-      if (thread.ending) this.threads.delete(key);
-      else thread.post({ kind: "level", level });
     }
     void this.retireOthers();
   }
 
   /** Lets go of the filters that were started and are not being served. */
   async retireOthers(): Promise<void> {
-    const kept = new Set(this.serving);
-    const others = [...this.versions.values()].flat().filter((runner) => !kept.has(runner));
-    this.versions.clear();
-    for (const runner of kept) this.versions.set(keyOf(runner.filter), [runner]);
+    const others = [...this.known.values()].flat().filter((runner) => this.serving.get(runner.version.key) !== runner);
+    this.known.clear();
+    for (const [key, runner] of this.serving) this.known.set(key, [runner]);
     await Promise.all(others.map((runner) => runner.retire()));
   }
 
   async retire(): Promise<void> {
-    this.serving = [];
+    this.serving = new Map();
     await this.retireOthers();
   }
 
   find(site: string, name: string): Filter | undefined {
-    const runner = this.byKey.get(`${site}/${name}`);
+    const runner = this.serving.get(guestKey(site, name));
     return runner && ((request, next, context) => new FilterExchange(runner, request, next, context).start());
   }
 
-  private runnerOf(filter: WasmFilter): FilterRunner {
-    const versions = this.versions.get(keyOf(filter)) ?? [];
-    const known = versions.find((runner) => isSame(runner.filter, filter));
-    if (known) return known;
-    const runner = new FilterRunner(filter, versions[0]?.usage ?? { requests: 0, failures: new Map() }, {
-      log: this.log,
-      offline: this.offline,
-      threadFor: (wanted) => this.threadFor(wanted),
-    });
-    this.versions.set(keyOf(filter), [...versions, runner]);
+  private runnerOf(version: FilterVersion): FilterRunner {
+    const runners = this.known.get(version.key) ?? [];
+    const same = runners.find((runner) => runner.version.number === version.number);
+    if (same) return same;
+    const counts = runners[0]?.counts ?? openCounts(version.memory, FILTER_COUNTS, this.services.thread);
+    const services = { ...this.services, offline: this.offline };
+    const runner = new FilterRunner(version, runners[0]?.usage ?? newUsage(), counts, services);
+    this.known.set(version.key, [...runners, runner]);
     return runner;
-  }
-
-  /** The filters of a site that have a `vm_id` can reach one another's memory, so they have one Worker. */
-  private threadFor(filter: WasmFilter): FilterThread {
-    const key = filter.settings.vm_id === "" ? keyOf(filter) : filter.grants.site;
-    const known = this.threads.get(key);
-    if (known && !known.ending) return known;
-    const thread = new FilterThread(this.log);
-    thread.post({ kind: "level", level: this.level });
-    this.threads.set(key, thread);
-    return thread;
   }
 }

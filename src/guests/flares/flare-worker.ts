@@ -1,7 +1,5 @@
-import { setImmediate } from "node:timers";
 import { messageOf } from "../../base/errors.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
-import { Gathering } from "../../base/outbox.ts";
 import { enablePageRelease, MIN_RELEASE_BYTES } from "../../base/platform/zero-pages.ts";
 import { Logger } from "../../base/telemetry/log.ts";
 import type { Peers } from "../../stores/peers.ts";
@@ -11,119 +9,131 @@ import { NO_OUTCOME, type Outcome } from "../abi/events.ts";
 import { findFlareAbi } from "../abi/registry.ts";
 import type { Invocation } from "../capabilities/invocation.ts";
 import { threadCpuMs } from "../sandbox/budget.ts";
-import type { Command, Feed, Flare, Job, Reply, Report, Setup } from "./protocol.ts";
+import { GuestWorker, type Link } from "../workers/guest-worker.ts";
+import type { Command, FlareToLoad, Job, Reply } from "./protocol.ts";
 
-/** After this long without a break, finished replies are sent and commits and fetches get their turn. */
-const TURN_MS = 2;
+/** From this size on, moving a buffer to another thread beats copying it. */
+const TRANSFER_BYTES = 64 * 1024;
 
-function emptyReport(): Report {
-  return { replies: [], logs: [], stopped: false, cpuMs: 0 };
+interface Loaded {
+  program: Program;
+  cpuMicros: BigInt64Array;
 }
 
-/** The inside of a guest's Worker. It runs jobs in order; one that suspends lets the next begin. */
-export class FlareWorker {
-  private readonly queue: Exclude<Command, Feed>[] = [];
-  /** The running jobs whose bodies stream. */
-  private readonly streaming = new Map<number, Execution>();
-  private readonly expired: Float64Array;
-  private readonly log = new Logger((record) => this.report.current.logs.push(record));
-  private readonly report = new Gathering(emptyReport, (report) => this.send({ ...report, cpuMs: threadCpuMs() }));
-  private program: Program | EdgeError = new EdgeError("guest-unavailable", "no module is loaded");
+type FlareLink = Link<Loaded, Reply>;
+
+/** The jobs of one link, whose IDs count up. */
+interface Jobs {
+  /** The running ones whose bodies stream. */
+  streaming: Map<number, Execution>;
+  /** Waiting ones that nobody wants any more. */
+  abandoned: Set<number>;
+  lastStarted: number;
+}
+
+/** The inside of a flare's Worker. It runs jobs in order; one that suspends lets the next begin. */
+export class FlareWorker extends GuestWorker<FlareToLoad, Loaded, Command, Reply> {
+  private readonly jobs = new WeakMap<FlareLink, Jobs>();
+  private readonly logger = new Logger((record) => this.log(record));
   private stores: StoreSession | undefined;
   private peers: Peers | undefined;
   private concurrency = 1;
-  /** Waiting jobs that nobody wants any more. */
-  private readonly abandoned = new Set<number>();
-  private lastStarted = 0;
   private running = 0;
-  private pumping = false;
+  private countedMicros = 0;
 
-  constructor(
-    private readonly setup: Setup,
-    private readonly send: (report: Report) => void,
-  ) {
-    this.expired = new Float64Array(setup.expired);
+  protected override get hasRoom(): boolean {
+    return this.running < this.concurrency;
   }
 
-  receive(commands: Command[]): void {
-    for (const command of commands) {
-      if ("feed" in command) this.feed(command);
-      else this.queue.push(command);
-    }
-    // A request sees every write that was acknowledged before it arrived.
-    this.stores?.refresh();
-    void this.pump();
-  }
-
-  private feed({ feed: id, input }: Feed): void {
-    if (id > this.lastStarted) this.abandoned.add(id);
-    else this.streaming.get(id)?.receive?.(input);
-  }
-
-  private async pump(): Promise<void> {
-    if (this.pumping) return;
-    this.pumping = true;
-    let turnStart = performance.now();
-    while (this.queue.length > 0 && this.running < this.concurrency) {
-      const wait = this.stores?.congestion ?? this.obey(this.queue.shift() as Job);
-      if (wait) await wait;
-      if (performance.now() - turnStart < TURN_MS) continue;
-      this.report.flush();
-      await new Promise((resolve) => setImmediate(resolve));
-      turnStart = performance.now();
-    }
-    this.pumping = false;
-    this.report.flush();
-  }
-
-  private obey(command: Exclude<Command, Feed>): Promise<unknown> | undefined {
-    if ("id" in command) return this.start(command);
-    return "load" in command ? this.load(command.load) : this.stop();
-  }
-
-  private async load({ name, module, grants }: Flare): Promise<void> {
+  protected async load({ name, module, grants, cpuMicros }: FlareToLoad): Promise<Loaded> {
     try {
       const abi = await findFlareAbi((candidate) => candidate.name === module.abi);
       if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
-      if (module.needs.has("stores") && !this.stores) {
+      if (module.needs.has("stores") && !this.stores && this.access) {
         const { StoreSession } = await import("../../stores/session.ts");
-        this.stores = new StoreSession(this.setup.stores, grants.site);
-        this.peers = this.setup.peers && (await import("comlink")).wrap<Peers>(this.setup.peers);
+        this.stores = new StoreSession(this.access.stores, grants.site);
+        this.peers = this.access.peers && (await import("comlink")).wrap<Peers>(this.access.peers);
       }
       if (module.initialMemoryBytes >= MIN_RELEASE_BYTES) await enablePageRelease();
       const blueprint = {
-        cores: module.cores.map((core) => new WebAssembly.Module(core)),
+        cores: module.cores.map((core) => new WebAssembly.Module(core.slice())),
         wiring: module.wiring,
         imports: await linkImports(abi, module.imports),
         resettable: module.resettable,
         limits: grants.limits,
       };
-      const { log, stores, peers } = this;
-      this.program = await abi.start(blueprint, { name, grants, log, stores, database: stores?.database, peers });
+      const { logger: log, stores, peers } = this;
+      const program = await abi.start(blueprint, { name, grants, log, stores, database: stores?.database, peers });
       this.concurrency = grants.limits.concurrency;
+      return { program, cpuMicros: new BigInt64Array(cpuMicros) };
     } catch (error) {
-      this.program = new EdgeError("guest-unavailable", `the flare cannot be loaded: ${messageOf(error)}`);
-      this.report.current.failure = this.program.message;
+      throw new Error(`the flare cannot be loaded: ${messageOf(error)}`);
     }
   }
 
-  private async stop(): Promise<void> {
+  /** A flare has nothing to shut down. */
+  protected unload(): void {}
+
+  protected refreshStores(): void {
+    this.stores?.refresh();
+  }
+
+  protected override intercept(link: FlareLink, command: Command): boolean {
+    if (!("feed" in command)) return false;
+    const { streaming, abandoned, lastStarted } = this.jobsOf(link);
+    if (command.feed > lastStarted) abandoned.add(command.feed);
+    else streaming.get(command.feed)?.receive?.(command.input);
+    return true;
+  }
+
+  protected obey(link: FlareLink, command: Command): Promise<unknown> | undefined {
+    const congestion = this.stores?.congestion;
+    return congestion ? congestion.then(() => this.obey(link, command)) : this.start(link, command as Job);
+  }
+
+  protected abandon(link: FlareLink): void {
+    link.expired[0] = Number.POSITIVE_INFINITY;
+    for (const execution of this.jobsOf(link).streaming.values()) execution.receive?.({ kind: "broken" });
+  }
+
+  protected override beforeSending({ loaded }: FlareLink, replies: Reply[]): ArrayBuffer[] {
+    const micros = Math.round(1000 * threadCpuMs());
+    Atomics.add(loaded.cpuMicros, 0, BigInt(micros - this.countedMicros));
+    this.countedMicros = micros;
+    // Each is a copy out of a guest's memory that nothing else holds.
+    const large: ArrayBuffer[] = [];
+    for (const reply of replies) {
+      const body = "outcome" in reply && "body" in reply.outcome ? reply.outcome.body : undefined;
+      if (body && body.length >= TRANSFER_BYTES) large.push(body.buffer as ArrayBuffer);
+    }
+    return large;
+  }
+
+  protected override async close(): Promise<void> {
     await this.stores?.close();
-    this.report.current.stopped = true;
+  }
+
+  private jobsOf(link: FlareLink): Jobs {
+    let jobs = this.jobs.get(link);
+    if (!jobs) {
+      jobs = { streaming: new Map(), abandoned: new Set(), lastStarted: 0 };
+      this.jobs.set(link, jobs);
+    }
+    return jobs;
   }
 
   /** Returns what to wait for until the job waits for something or is over, which frees its instance for the next. */
-  private start({ id, event }: Job): Promise<unknown> | undefined {
-    const isExpired = (): boolean => id <= (this.expired[0] as number);
-    this.lastStarted = id;
-    if (this.abandoned.delete(id) && !isExpired())
-      return void this.fail(id, new EdgeError("client-closed", "the client left while its request was queued"));
-    if (this.program instanceof EdgeError) return void this.fail(id, this.program);
-    if (isExpired()) return void this.fail(id, new EdgeError("guest-timeout", "it expired in the queue"));
+  private start(link: FlareLink, { id, event }: Job): Promise<unknown> | undefined {
+    const jobs = this.jobsOf(link);
+    const isExpired = (): boolean => id <= (link.expired[0] as number);
+    jobs.lastStarted = id;
+    if (jobs.abandoned.size > 0 && jobs.abandoned.delete(id) && !isExpired())
+      return void this.fail(link, id, new EdgeError("client-closed", "the client left while its request was queued"));
+    if (isExpired()) return void this.fail(link, id, new EdgeError("guest-timeout", "it expired in the queue"));
 
-    if (event.kind === "start") return void this.warmUp(id, this.program);
-    const execution: Execution = this.program.execute(event, isExpired, (signal) =>
-      this.reply({ id, signal }, execution.call),
+    if (event.kind === "start") return void this.warmUp(link, id);
+    const execution: Execution = link.loaded.program.execute(event, isExpired, (signal) =>
+      this.replyOnceDurable(link, { id, signal }, execution.call),
     );
     const { call, run } = execution;
     let yieldTurn: (() => void) | undefined;
@@ -135,21 +145,21 @@ export class FlareWorker {
         yieldTurn?.();
       });
     } catch (error) {
-      return void this.fail(id, error, call);
+      return void this.fail(link, id, error, call);
     }
-    if (!(outcome instanceof Promise)) return void this.reply({ id, outcome }, call);
+    if (!(outcome instanceof Promise)) return void this.replyOnceDurable(link, { id, outcome }, call);
 
     this.running++;
-    if (execution.receive) this.streaming.set(id, execution);
+    if (execution.receive) jobs.streaming.set(id, execution);
     const finished = outcome
       .then(
-        (value) => this.reply({ id, outcome: value }, call),
-        (error) => this.fail(id, error, call),
+        (value) => this.replyOnceDurable(link, { id, outcome: value }, call),
+        (error) => this.fail(link, id, error, call),
       )
       .then(() => {
         this.running--;
-        this.streaming.delete(id);
-        if (this.queue.length > 0) void this.pump();
+        jobs.streaming.delete(id);
+        if (this.hasQueue) void this.pump();
       });
     if (suspended) return undefined;
     // An import that can block passes through a promise even when it has nothing to wait for.
@@ -159,34 +169,29 @@ export class FlareWorker {
     });
   }
 
-  private warmUp(id: number, program: Program): void {
+  private warmUp(link: FlareLink, id: number): void {
     try {
-      program.warmUp();
-      this.reply({ id, outcome: NO_OUTCOME });
+      link.loaded.program.warmUp();
+      this.reply(link, { id, outcome: NO_OUTCOME });
     } catch (error) {
-      this.fail(id, error);
+      this.fail(link, id, error);
     }
   }
 
   /** The output gate: a reply leaves only once the writes that its invocation made or saw are on the disk. */
-  private reply(reply: Reply, call?: Invocation): void {
+  private replyOnceDurable(link: FlareLink, reply: Reply, call?: Invocation): void {
     if (!("signal" in reply)) call?.flushOutput();
-    if (!call?.group) {
-      this.report.current.replies.push(reply);
-      return;
-    }
+    if (!call?.group) return void this.reply(link, reply);
     void call.group.committed.then(({ failure }) => {
       // The job's last reply will tell of the failure.
       if (failure !== undefined && "signal" in reply) return;
       const cause = `a commit failed: ${failure}; check the disk of node.data_dir`;
-      this.report.current.replies.push(
-        failure === undefined ? reply : { id: reply.id, error: "store-unavailable", cause },
-      );
+      this.reply(link, failure === undefined ? reply : { id: reply.id, error: "store-unavailable", cause });
     });
   }
 
-  private fail(id: number, error: unknown, call?: Invocation): void {
+  private fail(link: FlareLink, id: number, error: unknown, call?: Invocation): void {
     const code = error instanceof EdgeError ? error.code : "guest-unavailable";
-    this.reply({ id, error: code, cause: messageOf(error) }, call);
+    this.replyOnceDurable(link, { id, error: code, cause: messageOf(error) }, call);
   }
 }

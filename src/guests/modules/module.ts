@@ -14,8 +14,8 @@ export const MAX_MODULE_BYTES = 64 * 1024 * 1024;
 
 /** A module that has been checked against its ABI and rewritten for the sandbox. Plain data. */
 export interface GuestModule extends Contract {
-  /** One core module, or with `wiring` those of a component. */
-  cores: Uint8Array<ArrayBuffer>[];
+  /** One core module, or with `wiring` those of a component. All threads share one copy. */
+  cores: Uint8Array<SharedArrayBuffer>[];
   wiring: Wiring | undefined;
   resettable: boolean;
   /** Of the file as it was read. */
@@ -107,12 +107,18 @@ async function rewrite(
     await compile(core, "it exceeds a limit of the engine once it is metered");
   return {
     ...decoded,
-    cores: instrumented.map((core) => core.bytes),
+    cores: instrumented.map((core) => inSharedMemory(core.bytes)),
     resettable: instrumented.every((core) => core.resettable),
     sha256,
     fileBytes: bytes.length,
     initialMemoryBytes: Math.max(...cores.map(({ memory }) => memory?.min ?? 0)) * PAGE_BYTES,
   };
+}
+
+function inSharedMemory(bytes: Uint8Array): Uint8Array<SharedArrayBuffer> {
+  const shared = new Uint8Array(new SharedArrayBuffer(bytes.length));
+  shared.set(bytes);
+  return shared;
 }
 
 async function compile(bytes: Uint8Array<ArrayBuffer>, complaint: string): Promise<void> {

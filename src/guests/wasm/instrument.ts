@@ -11,7 +11,7 @@ import { FUNCREF, I32, I64, Op, VOID } from "./opcodes.ts";
 
 export const MAX_TABLES = 16;
 const MAX_TABLE_ELEMENTS = 250_000;
-/** The front thread gets a turn after each stretch of this much code. */
+/** The main thread gets a turn after each stretch of this much code. */
 const BYTES_PER_TURN = 64 * 1024;
 
 /** What the rewritten module exports for the host. */

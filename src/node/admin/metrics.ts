@@ -1,9 +1,11 @@
 import process from "node:process";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Exposition, type Labels } from "../../base/telemetry/metrics.ts";
+import type { Statistics } from "../../gateway/statistics/statistics.ts";
 import type { GuestMetric } from "../../guests/capabilities/guest-metrics.ts";
 import type { FlareRunner } from "../../guests/flares/runner.ts";
-import type { AdminServices } from "./services.ts";
+import { guestKey, newUsage, type Usage } from "../../guests/workers/versions.ts";
+import { type AdminServices, hasWorker } from "./services.ts";
 
 /** A filter that takes longer to report its own metrics is left out. */
 const BUSY_FILTER_MS = 2000;
@@ -16,8 +18,9 @@ function labelled<Key extends string | number>(
   return Array.from(counts, ([key, count]) => [{ ...labels, [name]: key }, count]);
 }
 
-function addRequests(metrics: Exposition, { traffic }: AdminServices): void {
-  const sites = [...traffic.sites];
+function addRequests(metrics: Exposition, { plan }: AdminServices, { traffic }: Statistics): void {
+  const names = new Set(["", ...plan().config.sites.map(({ name }) => name)]);
+  const sites = [...traffic.sites].filter(([name]) => names.has(name));
   const statuses = sites.flatMap(([site, { statuses }]) => labelled({ site }, "code", statuses));
   metrics.add("edged_requests_total", "Responses by site and status.", statuses);
   const errors = sites.flatMap(([site, { errors }]) => labelled({ site }, "error", errors));
@@ -26,8 +29,9 @@ function addRequests(metrics: Exposition, { traffic }: AdminServices): void {
   metrics.addHistograms("edged_request_duration_seconds", "Time until a response's headers are ready.", latencies);
 }
 
-function addFlares(metrics: Exposition, { runners }: AdminServices): void {
-  const flares = runners
+function addFlares(metrics: Exposition, services: AdminServices, statistics: Statistics): void {
+  const usageOf = ({ key }: FlareRunner): Usage => statistics.flares.get(key) ?? newUsage();
+  const flares = services.gateways.main.flares
     .all()
     .map((runner) => [{ site: runner.flare.grants.site, flare: runner.flare.name }, runner] as const);
   const add = (name: string, help: string, read: (runner: FlareRunner) => number): void =>
@@ -36,25 +40,27 @@ function addFlares(metrics: Exposition, { runners }: AdminServices): void {
       help,
       flares.map(([labels, runner]) => [labels, read(runner)]),
     );
-  add("invocations_total", "Requests and WebSocket events given to a flare.", ({ usage }) => usage.invocations);
-  add("cpu_seconds_total", "CPU time of a flare's Worker.", ({ usage }) => usage.cpuMs / 1000);
-  add("traps_total", "Invocations that ended in a trap.", ({ usage }) => usage.failures.get("guest-trap") ?? 0);
-  const failures = flares.flatMap(([labels, { usage }]) => labelled(labels, "error", usage.failures));
+  add("invocations_total", "Requests and WebSocket events given to a flare.", (runner) => usageOf(runner).calls);
+  add("cpu_seconds_total", "CPU time of a flare's Worker.", ({ cpuMs }) => cpuMs / 1000);
+  add("traps_total", "Invocations that ended in a trap.", (runner) => usageOf(runner).failures.get("guest-trap") ?? 0);
+  const failures = flares.flatMap(([labels, runner]) => labelled(labels, "error", usageOf(runner).failures));
   metrics.add("edged_flare_failures_total", "Invocations that failed, by cause.", failures);
-  add("queue_length", "Invocations waiting or running.", ({ backlog }) => backlog ?? 0);
-  add("websockets", "Open WebSocket connections.", ({ connections }) => connections.size);
-  add("workers", "1 while the flare has a Worker.", ({ backlog }) => Number(backlog !== undefined));
+  add("queue_length", "Invocations waiting or running.", ({ counts }) => counts.queue.total);
+  add("websockets", "Open WebSocket connections.", ({ counts }) => counts.connections.total);
+  add("workers", "1 while the flare has a Worker.", (runner) => Number(hasWorker(services, runner)));
 }
 
-async function addFilters(metrics: Exposition, { filters }: AdminServices): Promise<void> {
-  const all = filters
-    .all()
-    .map((runner) => ({ runner, labels: { site: runner.filter.grants.site, filter: runner.filter.settings.name } }));
-  const requests = all.map(({ labels, runner }) => [labels, runner.usage.requests] as const);
+async function addFilters(metrics: Exposition, { gateways }: AdminServices, statistics: Statistics): Promise<void> {
+  const all = gateways.main.filters.all().map((runner) => ({
+    runner,
+    usage: statistics.filters.get(runner.version.key) ?? newUsage(),
+    labels: { site: runner.filter.grants.site, filter: runner.filter.settings.name },
+  }));
+  const requests = all.map(({ labels, usage }) => [labels, usage.calls] as const);
   metrics.add("edged_filter_requests_total", "Requests given to a filter.", requests);
-  const failures = all.flatMap(({ labels, runner }) => labelled(labels, "error", runner.usage.failures));
+  const failures = all.flatMap(({ labels, usage }) => labelled(labels, "error", usage.failures));
   metrics.add("edged_filter_failures_total", "Requests in which a filter failed, by cause.", failures);
-  const queues = all.map(({ labels, runner }) => [labels, runner.waiting] as const);
+  const queues = all.map(({ labels, runner }) => [labels, runner.counts.waiting.total] as const);
   metrics.add("edged_filter_queue_length", "Requests and responses that are waiting for a filter.", queues);
 
   const late = sleep(BUSY_FILTER_MS, []);
@@ -75,10 +81,10 @@ async function addFilters(metrics: Exposition, { filters }: AdminServices): Prom
   add("sampled_total", "The sum of those values.", "histogram", "value");
 }
 
-function addPolicies(metrics: Exposition, { policies }: AdminServices): void {
-  const rejections = policies
-    .all()
-    .flatMap(({ site, name, use, host }) => labelled({ site, filter: name, policy: use }, "code", host.rejections));
+function addPolicies(metrics: Exposition, { plan }: AdminServices, statistics: Statistics): void {
+  const rejections = plan().policies.flatMap(({ site, name, use }) =>
+    labelled({ site, filter: name, policy: use }, "code", statistics.rejections.get(guestKey(site, name)) ?? new Map()),
+  );
   metrics.add(
     "edged_policy_rejections_total",
     "Requests and responses that a built-in policy refused, by status.",
@@ -126,10 +132,15 @@ export async function renderMetrics(services: AdminServices): Promise<string> {
   const { about, output, plan } = services;
   const metrics = new Exposition();
   metrics.add("edged_build_info", "The release that is running.", [[{ version: about.version }, 1]]);
-  addRequests(metrics, services);
-  addFlares(metrics, services);
-  addPolicies(metrics, services);
-  await Promise.allSettled([addFilters(metrics, services), addStores(metrics, services), addFleet(metrics, services)]);
+  const statistics = await services.gateways.statistics();
+  addRequests(metrics, services, statistics);
+  addFlares(metrics, services, statistics);
+  addPolicies(metrics, services, statistics);
+  await Promise.allSettled([
+    addFilters(metrics, services, statistics),
+    addStores(metrics, services),
+    addFleet(metrics, services),
+  ]);
   const expiries = plan().certificates.map(({ site, expiresMs }) => [{ site }, expiresMs / 1000] as const);
   metrics.add("edged_certificate_expiry_timestamp_seconds", "When a site's certificate runs out.", expiries);
   metrics.add("edged_log_dropped_lines_total", "Log lines that standard output was too slow for.", output.droppedTotal);

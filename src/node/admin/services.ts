@@ -1,16 +1,14 @@
 import type { StreamBody } from "../../base/http/body.ts";
-import type { Next } from "../../base/http/message.ts";
 import type { Logger } from "../../base/telemetry/log.ts";
 import type { LogOutput } from "../../base/telemetry/log-output.ts";
 import type { ClusterService } from "../../fleet/cluster/service.ts";
-import type { PolicyRunners } from "../../gateway/policies/runners.ts";
 import type { Recorder } from "../../gateway/recorder.ts";
-import type { Traffic } from "../../gateway/traffic.ts";
-import type { FilterRunners } from "../../guests/filters/runners.ts";
+import type { ThreadGroup } from "../../gateway/threads/thread-group.ts";
+import type { FlareRunner } from "../../guests/flares/runner.ts";
+import type { WorkerSupervisor } from "../../guests/workers/supervisor.ts";
 import type { Backups } from "../../stores/backups.ts";
 import type { StoreService } from "../../stores/service.ts";
 import type { Deployments } from "../serving/deployments.ts";
-import type { FlareRunners } from "../serving/flare-runners.ts";
 import type { Plan } from "../serving/plan.ts";
 import type { CheckedInput, JsonOperation, NodeStatus, Operation, Output } from "./api.ts";
 
@@ -19,17 +17,13 @@ export interface AdminServices {
   about: NodeStatus["node"];
   log: Logger;
   output: LogOutput;
-  traffic: Traffic;
   stores: StoreService;
   backups: Backups;
-  runners: FlareRunners;
-  filters: FilterRunners;
-  policies: PolicyRunners;
+  gateways: ThreadGroup;
+  workers: WorkerSupervisor;
   deployments: Deployments;
   cluster: ClusterService | undefined;
   recorders: Map<string, Recorder>;
-  /** Serves a request as the listeners do. */
-  handle: Next;
   isServing(): boolean;
   /** What is being served, deployments included. */
   plan(): Plan;
@@ -45,6 +39,10 @@ type Result<Name extends Operation> = Name extends JsonOperation ? Output<Name> 
 export type Handlers<Names extends Operation = Operation> = {
   [Name in Names]: (input: CheckedInput<Name>, upload: Upload) => Result<Name> | Promise<Result<Name>>;
 };
+
+export function hasWorker({ workers }: AdminServices, runner: FlareRunner): boolean {
+  return runner.workerNames.some((name) => workers.isRunning("flare", name));
+}
 
 export function isoTime(ms: number): string {
   return new Date(ms).toISOString();

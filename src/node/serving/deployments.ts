@@ -10,13 +10,14 @@ import { type Catalog, currentVersion, type Deployment, type Version } from "../
 import { blankSite, configuredSite, readSettings, siteNameOf } from "../../fleet/catalog/sites.ts";
 import { readCatalog, writeRecord } from "../../fleet/catalog/storage.ts";
 import type { ClusterService } from "../../fleet/cluster/service.ts";
+import { tryFlare } from "../../guests/flares/flare-link.ts";
 import { type GuestModule, MAX_MODULE_BYTES, prepareModule, requireRole } from "../../guests/modules/module.ts";
+import type { WorkerBroker } from "../../guests/workers/protocol.ts";
 import type { BlobKind, Offers, ServingState } from "../../stores/peers.ts";
 import type { StoreService } from "../../stores/service.ts";
 import { BlobFetcher } from "./blob-fetcher.ts";
 import { compose, type Loaded, type OpenSecret, type Outage } from "./compose.ts";
 import { type DeploymentState, logChanges } from "./deployment-state.ts";
-import type { FlareRunners } from "./flare-runners.ts";
 import { grantsOf } from "./grants.ts";
 import type { Plan } from "./plan.ts";
 
@@ -27,12 +28,12 @@ const MAX_NAMED_SECRETS = 20;
 export interface DeploymentServices {
   stores: StoreService;
   cluster: ClusterService | undefined;
-  runners: FlareRunners;
+  broker: WorkerBroker;
   modules: ModuleStore;
   keyring: Keyring;
   log: Logger;
-  /** Starts serving a plan. */
-  apply(plan: Plan): void;
+  /** Settles once every gateway thread serves the plan. */
+  apply(plan: Plan): Promise<void>;
 }
 
 /**
@@ -146,7 +147,7 @@ export class Deployments implements Offers {
       ...deployed.map((secret) => [secret.name, secret.value] as const),
       ...(this.base.secrets.get(site.name) ?? []),
     ]);
-    await this.services.runners.tryOut({ name, module, grants: grantsOf(site, flare, secrets) }).catch((error) => {
+    await tryFlare(this.services.broker, { name, module, grants: grantsOf(site, flare, secrets) }).catch((error) => {
       throw new UsageError(`the module does not start: ${messageOf(error)}`);
     });
   }
@@ -180,7 +181,7 @@ export class Deployments implements Offers {
       this.arrivalTimer = setTimeout(() => this.catchUp(), ARRIVAL_MS / 10);
     const deployed = new Map<string, Loaded | Outage>([...loaded, ...outages]);
     const { plan, conflicts } = compose(this.base, deployed, [...this.secrets.values()]);
-    this.services.apply(plan);
+    await this.services.apply(plan);
     for (const [key, lost] of conflicts) notes.get(key)?.push(...lost);
     const state = { catalog, loaded, outages, notes };
     logChanges(this.services.log, this.state, state, this.hasStarted);

@@ -1,7 +1,7 @@
 import type { Config } from "../../config/load.ts";
 import { versionName } from "../../config/secret-versions.ts";
 import { readSecret, warningAbout } from "../../config/secrets.ts";
-import type { FilterRunners } from "../../guests/filters/runners.ts";
+import type { WasmFilter } from "../../guests/filters/protocol.ts";
 import { ModuleLoader } from "../../guests/sources/loader.ts";
 import { grantsOf } from "./grants.ts";
 import type { Plan } from "./plan.ts";
@@ -59,8 +59,11 @@ export async function makePlan(config: Config, offline = false): Promise<Plan> {
 }
 
 /** Throws one error that names each filter that does not start, with what it logged. */
-export async function startFilters({ config: { problems }, filters }: Plan, runners: FilterRunners): Promise<void> {
-  const refusals = await Promise.all(Array.from(filters.keys(), (filter) => runners.start(filter)));
+export async function startFilters(
+  { config: { problems }, filters }: Plan,
+  start: (filter: WasmFilter) => Promise<string | undefined>,
+): Promise<void> {
+  const refusals = await Promise.all(Array.from(filters.keys(), (filter) => start(filter)));
   for (const [index, [{ settings }, path]] of [...filters].entries()) {
     if (refusals[index] !== undefined)
       problems.error(path, `the filter ${settings.name} does not start: ${refusals[index]}`);

@@ -1,14 +1,16 @@
 /** Plans one site's chain of Wasm filters and built-in policies. */
+
 import { type FilterConfig, filtersOf, inOrder } from "../../config/filters.ts";
 import type { SiteConfig } from "../../config/load.ts";
 import { type KeyPath, parseYaml } from "../../config/yaml.ts";
-import type { Policy } from "../../gateway/policies/policy.ts";
 import { POLICIES } from "../../gateway/policies/registry.ts";
+import type { PlannedPolicy } from "../../gateway/policies/runners.ts";
+import { fileReader, newSource } from "../../gateway/policies/source.ts";
 import type { GuestModule } from "../../guests/modules/module.ts";
 import { grantsOf } from "./grants.ts";
 import type { Plan } from "./plan.ts";
 
-type Prepared = FilterConfig & { guest?: GuestModule; policy?: Policy };
+type Prepared = FilterConfig & { guest?: GuestModule; configured?: Pick<PlannedPolicy, "policy" | "source"> };
 
 export async function addFilters(plan: Plan, site: SiteConfig, sitePath: KeyPath): Promise<void> {
   const { config, secrets } = plan;
@@ -22,8 +24,9 @@ export async function addFilters(plan: Plan, site: SiteConfig, sitePath: KeyPath
     site.name,
     ordered.map(({ name, routes }) => ({ name, routes })),
   );
-  for (const { guest, policy, use, ...filter } of ordered) {
-    if (policy && use) plan.policies.push({ site: site.name, name: filter.name, use, limits: filter.limits, policy });
+  for (const { guest, configured, use, ...filter } of ordered) {
+    if (configured && use)
+      plan.policies.push({ site: site.name, name: filter.name, use, limits: filter.limits, ...configured });
     if (!guest) continue;
     const {
       path,
@@ -74,7 +77,7 @@ async function preparePolicy(
   if (filter.on_failure === "open")
     config.problems.warn(filter.path, "a built-in policy that fails always refuses the request");
   const { configure } = await entry.load();
-  const policy = await config.problems.apart(filter.written.place, async (problems) => {
+  const configured = await config.problems.apart(filter.written.place, async (problems) => {
     const { value } = filter.written;
     const input =
       typeof value === "string" ? await problems.attempt([], async () => parseYaml(value, "its text").value) : value;
@@ -83,10 +86,16 @@ async function preparePolicy(
       if (!Object.hasOwn(site.secrets, secret))
         problems.warn(path, `the file gives the site no secret "${secret}", so it must be deployed`);
     }
-    return configure(input ?? {}, { problems, site, config });
+    const source = newSource(input ?? {});
+    return { source, policy: await configure(source.input, { problems, site, config, readFile: fileReader(source) }) };
   });
   return (
-    policy && { ...filter, phase: filter.phase ?? entry.phase, priority: filter.priority ?? entry.priority, policy }
+    configured && {
+      ...filter,
+      phase: filter.phase ?? entry.phase,
+      priority: filter.priority ?? entry.priority,
+      configured,
+    }
   );
 }
 

@@ -7,7 +7,7 @@ import { percentDecoded } from "../query.ts";
 const FIXED_HEADERS = ["accept", "content-md5", "content-type", "date"];
 const NEVER_SIGNED = ["", "x-ca-signature", "x-ca-signature-headers", ...FIXED_HEADERS];
 
-/** Decoding and sorting more would hold up the front thread. */
+/** Decoding and sorting more would hold up a gateway thread. */
 export const MAX_PARAMETERS = 10_000;
 
 export interface Signed {

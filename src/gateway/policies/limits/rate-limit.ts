@@ -9,13 +9,12 @@ import { asFieldValue, listOf, parsedBy, seconds, someOf } from "../fields.ts";
 import type { Policy, Setting } from "../policy.ts";
 import type { PolicyHost } from "../policy-host.ts";
 import { StandaloneRules } from "../rules.ts";
+import { isCounterKey, MAX_KEY_LENGTH } from "./counters.ts";
 import { redisFields } from "./redis.ts";
 import { type Limit, localScope, redisScope } from "./scopes.ts";
 
 const NAMESPACE = "proxy_wasm";
 const MAX_LIMITS = 256;
-/** A longer key is replaced by its hash, so that a counter's size does not depend on what clients send. */
-const MAX_KEY_LENGTH = 43;
 
 type Attribute = (request: EdgeRequest, context: FilterContext) => string | undefined;
 
@@ -96,7 +95,8 @@ function keyOf(
     if (value === undefined) return undefined;
     key += `${value}\n`;
   }
-  return key.length < MAX_KEY_LENGTH ? key : hash("sha256", key, "base64url");
+  // A long key is replaced by its hash, so that a counter's size does not depend on what clients send.
+  return isCounterKey(key) && key.length < MAX_KEY_LENGTH ? key : hash("sha256", key, "base64url");
 }
 
 function start(config: Config, host: PolicyHost): Filter {
@@ -112,7 +112,12 @@ function start(config: Config, host: PolicyHost): Filter {
     let id = JSON.stringify(identity);
     while (ids.has(id)) id += "+";
     ids.add(id);
-    return { id: hash("sha256", id, "base64url").slice(0, 16), max: max_value, windowMs: seconds * 1000 };
+    return {
+      id: hash("sha256", id, "base64url").slice(0, 16),
+      max: max_value,
+      windowMs: seconds * 1000,
+      hasKeys: variables.length > 0,
+    };
   });
   const count = config.redis
     ? redisScope(limits, host, config.redis)

@@ -68,18 +68,17 @@ export class Redis {
   async send(...words: string[]): Promise<{ reply: unknown } | undefined> {
     const { host, target } = this;
     const { connections } = host.surroundings.limits;
-    if (host.calls >= connections) {
+    if (!this.connection && performance.now() < this.retryAt) return undefined;
+    if (!host.counts.calls.tryAdd(connections)) {
       throw new EdgeError(
         "overloaded",
         `filter ${host.name}: ${connections} requests wait for Redis (limits.connections)`,
       );
     }
-    if (!this.connection && performance.now() < this.retryAt) return undefined;
     this.connection ??= this.connect();
     const { connection } = this;
     const late = Promise.withResolvers<never>();
     let timer: ReturnType<typeof setTimeout> | undefined;
-    host.calls++;
     try {
       const client = await connection;
       timer = setTimeout(() => {
@@ -97,7 +96,7 @@ export class Redis {
       return undefined;
     } finally {
       clearTimeout(timer);
-      host.calls--;
+      host.counts.calls.add(-1);
     }
   }
 

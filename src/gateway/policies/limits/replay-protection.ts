@@ -59,7 +59,7 @@ function claimOnNode({ nonce_ttl, max_nonces }: Config, host: PolicyHost): Claim
     const key = hash("sha256", `${host.name}/${nonce}`, "base64url").slice(0, 22);
     const claim = { site: host.site, key, expiresAt: Date.now() + nonce_ttl * 1000, maxClaims: max_nonces };
     const result = await host.services.stores
-      .call((server) => server.claim(claim))
+      .claim(claim)
       .catch((error) => host.log.throttled("store", "error", `cannot store a nonce: ${messageOf(error)}`));
     // A client can fill the store, so that is not a failure to forgive.
     if (result === "full")

@@ -1,7 +1,9 @@
 /** Where a rate limit's counters live. */
+import { LOCK_BYTES, SharedLock } from "../../../base/threads/shared-lock.ts";
+import { steadyNow } from "../../../base/threads/steady-clock.ts";
 import type { Tally } from "../../../stores/peers.ts";
 import type { PolicyHost, TallyExchange } from "../policy-host.ts";
-import { Counters } from "./counters.ts";
+import { Counters, isCounterKey, MAX_COUNTERS } from "./counters.ts";
 import { type RedisConfig, redisFor } from "./redis.ts";
 
 const GOSSIP_INTERVAL_MS = 5;
@@ -11,6 +13,8 @@ export interface Limit {
   id: string;
   max: number;
   windowMs: number;
+  /** Without variables, all requests count in one counter. */
+  hasKeys: boolean;
 }
 
 /** For each limit, the key of the counter that a request counts in, or undefined if the limit does not apply. */
@@ -21,14 +25,18 @@ export type Scope = (keys: Keys) => number | Promise<number | undefined>;
 
 export function localScope(limits: readonly Limit[], host: PolicyHost, shared: boolean): Scope {
   const fleet = shared ? host.services.fleet : undefined;
-  const counted = limits.map(({ id, max, windowMs }, index) => {
-    const counters = host.keep(["counters", id, shared], () => new Counters(windowMs, shared));
-    const gossip = fleet && host.keep(["gossip", id], () => new Gossip(id, windowMs, counters, fleet));
+  // One lock for all of the limits, since a request counts in all of them or in none.
+  const lock = new SharedLock(host.share(["lock"], LOCK_BYTES));
+  const counted = limits.map(({ id, max, windowMs, hasKeys }, index) => {
+    const capacity = hasKeys ? MAX_COUNTERS : 1;
+    const memory = host.share(["counters", id, shared], Counters.byteLength(capacity));
+    const counters = new Counters(windowMs, shared, capacity, memory);
+    const gossip = fleet && host.keep(["gossip", id], () => new Gossip(id, windowMs, counters, lock, fleet));
     return { index, max, windowMs, counters, gossip };
   });
-  return (keys) => {
+  const count = (keys: Keys): number => {
     // Only the wall clock is the same across nodes, and only the steady one cannot be set back.
-    const now = shared ? Date.now() : performance.now();
+    const now = shared ? Date.now() : steadyNow();
     let waitMs = 0;
     for (const { index, max, windowMs, counters } of counted) {
       const key = keys[index];
@@ -45,6 +53,14 @@ export function localScope(limits: readonly Limit[], host: PolicyHost, shared: b
     }
     return 0;
   };
+  return (keys) => {
+    lock.acquire();
+    try {
+      return count(keys);
+    } finally {
+      lock.release();
+    }
+  };
 }
 
 /** Tells the other members what this node has counted, and adds what they have. */
@@ -56,12 +72,16 @@ class Gossip {
     private readonly id: string,
     windowMs: number,
     counters: Counters,
+    lock: SharedLock,
     private readonly fleet: TallyExchange,
   ) {
     this.receive = ([, key, endsAt, count]) => {
       const now = Date.now();
       // A sender whose clock is ahead has counted in a window that is about to open here.
-      if (endsAt > now && endsAt <= now + 2 * windowMs) counters.add(key, now, count);
+      if (endsAt <= now || endsAt > now + 2 * windowMs || !isCounterKey(key)) return;
+      lock.acquire();
+      counters.add(key, now, count);
+      lock.release();
     };
     fleet.receivers.set(id, this.receive);
   }

@@ -5,7 +5,6 @@ import chinese from "naughty-words/zh.json" with { type: "json" };
 import * as v from "valibot";
 import { messageOf } from "../../../base/errors.ts";
 import { text } from "../../../config/fields.ts";
-import { readTextFile } from "../../../config/files.ts";
 import { flag, headerValue, listOf, parsedBy, status } from "../fields.ts";
 import type { Setting } from "../policy.ts";
 import { compileGrok } from "./grok.ts";
@@ -48,7 +47,7 @@ export type MaskingConfig = v.InferOutput<typeof schema> & { words: string[] };
 /** `words` is complete once `loading` has settled. */
 export function readMasking(
   input: unknown,
-  { problems, config: { folder } }: Setting,
+  { problems, config: { folder }, readFile }: Setting,
   loading: Promise<unknown>[],
 ): MaskingConfig {
   const config: MaskingConfig = { ...problems.validate(schema, input), words: [] };
@@ -59,7 +58,7 @@ export function readMasking(
   const { deny_words_file: file } = config;
   if (file) {
     const read = async (): Promise<void> =>
-      add((await readTextFile(resolve(folder, file), MAX_WORDS_FILE_BYTES)).split(/[\r\n]/));
+      add((await readFile(resolve(folder, file), MAX_WORDS_FILE_BYTES)).split(/[\r\n]/));
     loading.push(problems.attempt(["deny_words_file"], read));
   }
   return config;

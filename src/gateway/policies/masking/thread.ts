@@ -16,7 +16,7 @@ interface Job {
   reject(error: EdgeError): void;
 }
 
-/** The front thread's side of the masking Worker. It starts on first use, and is replaced if it dies or sticks. */
+/** One gateway thread's masking Worker. It starts on first use, and is replaced if it dies or sticks. */
 export class MaskingThread {
   private running: { thread: Thread; engine: Promise<Remote<MaskingEngine>> } | undefined;
   /** In the order in which the Worker takes them. */
@@ -33,16 +33,19 @@ export class MaskingThread {
     bytes: number,
     work: (engine: Remote<MaskingEngine>, cpuMs: number) => Promise<T>,
   ): Promise<T> {
-    const { name, surroundings } = this.host;
+    const { name, surroundings, counts } = this.host;
     const { queue, cpu_ms } = surroundings.limits;
-    if (this.jobs.size >= queue)
+    if (!counts.jobs.tryAdd(queue))
       throw new EdgeError("overloaded", `filter ${name}: ${queue} bodies are waiting (limits.queue)`);
     const { promise, resolve, reject } = Promise.withResolvers<T>();
     const job = { cpuMs: BUDGET_FACTOR * cpu_ms * Math.max(1, bytes / MIB), reject };
     const { engine } = this.running ?? this.start();
     if (this.jobs.add(job).size === 1) this.watch();
     engine.then((remote) => work(remote, job.cpuMs)).then(resolve, (error) => this.close(messageOf(error)));
-    const verdict = await promise.finally(() => this.jobs.delete(job) && this.watch());
+    const verdict = await promise.finally(() => {
+      counts.jobs.add(-1);
+      if (this.jobs.delete(job)) this.watch();
+    });
     if (verdict.failure)
       throw new EdgeError("guest-cpu", `filter ${name}: a body cannot be screened: ${verdict.failure}`);
     return verdict;
@@ -81,7 +84,7 @@ export class MaskingThread {
   /** Each site has its own, so that one cannot have its masks tell it another's. */
   private async hashKey(): Promise<Uint8Array> {
     if (!this.config.rules.some(({ type }) => type === "hash")) return new Uint8Array(0);
-    const key = await this.host.services.stores.call((server) => server.maskingKey());
+    const key = await this.host.services.stores.maskingKey();
     return new Uint8Array(createHmac("sha256", key).update(this.host.site).digest());
   }
 }

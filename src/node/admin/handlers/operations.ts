@@ -1,4 +1,5 @@
 import { OperatorError } from "../../../base/errors.ts";
+import { historyOf } from "../../../gateway/statistics/traffic.ts";
 import { findGaps } from "../backup-gaps.ts";
 import type { AdminServices, Handlers } from "../services.ts";
 import { statusOf } from "./status.ts";
@@ -6,10 +7,10 @@ import { statusOf } from "./status.ts";
 type NodeOperation = "status" | "traffic" | "logs" | "reload" | "snapshot" | "snapshotFile" | "discardSnapshot";
 
 export function operationHandlers(services: AdminServices): Handlers<NodeOperation> {
-  const { traffic, output, backups } = services;
+  const { gateways, output, backups } = services;
   return {
     status: () => statusOf(services),
-    traffic: () => traffic.history(),
+    traffic: async () => historyOf((await gateways.statistics()).traffic),
     logs({ lines, level, follow }) {
       const stream = output.history.read(Number(lines), level, follow === "true");
       if (!stream) throw new OperatorError("too many readers are following the log; close some");

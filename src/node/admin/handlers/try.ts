@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { Readable } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
 import { UsageError } from "../../../base/errors.ts";
 import { type Body, discardBody } from "../../../base/http/body.ts";
 import {
@@ -39,7 +40,7 @@ async function startOf(body: Body): Promise<string> {
   return Buffer.concat(chunks).toString("utf8", 0, MAX_BODY_BYTES);
 }
 
-export function tryHandlers({ recorders, handle }: AdminServices): Handlers<"tryRequest"> {
+export function tryHandlers({ recorders, gateways }: AdminServices): Handlers<"tryRequest"> {
   return {
     async tryRequest({ method, url: text, headers: pairs, body: content }) {
       const url = URL.parse(text);
@@ -59,7 +60,7 @@ export function tryHandlers({ recorders, handle }: AdminServices): Handlers<"try
       const startedAt = performance.now();
       recorders.set(id, recorder);
       try {
-        const response = await handle({
+        const response = await gateways.main.handle({
           ...{ id, method, client, path: url.pathname, query: url.search, websocket: false },
           scheme: url.protocol === "https:" ? "https" : "http",
           authority: getHeader(headers, "host") ?? url.host,
@@ -75,6 +76,8 @@ export function tryHandlers({ recorders, handle }: AdminServices): Handlers<"try
           headers: asPairs(withLowerCaseNames(response.headers)),
           body: await startOf(response.body),
         };
+        // A guest's last lines travel beside its answer, and may be a turn behind it.
+        await sleep(1);
         return { ...recorder.trace, response: shown, ms };
       } finally {
         ended.resolve(true);

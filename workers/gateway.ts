@@ -1,0 +1,4 @@
+import { expose } from "comlink";
+import { GatewayWorker } from "../src/gateway/threads/gateway-worker.ts";
+
+expose(GatewayWorker);
