@@ -1,6 +1,8 @@
 /** How long a node and a flare take to start, and how much memory they hold. */
+import { once } from "node:events";
+import { connect, type Socket } from "node:net";
 import { examplePath } from "../examples.ts";
-import { median, type Row, Server, timed } from "./harness.ts";
+import { ensure, median, type Row, Server, timed, waitFor } from "./harness.ts";
 import { workerd } from "./peers.ts";
 import { flareOnEdged, isHello, ROUNDS } from "./race.ts";
 import { openSockets } from "./sockets.ts";
@@ -14,12 +16,26 @@ async function residentMb(server: Server): Promise<number> {
   return server.memoryMb("VmRSS");
 }
 
-function withFlares(total: number): Promise<Server> {
+function withFlares(total: number, listen: object = {}): Promise<Server> {
   const names = Array.from({ length: total }, (_, index) => `f${index}`);
   const flares = Object.fromEntries(names.map((name) => [name, { module: examplePath("hello") }]));
   return Server.edged({
+    listen,
     sites: [{ domains: ["*"], flares, routes: names.map((flare) => ({ path: `/${flare}`, flare })) }],
   });
+}
+
+/** Each has made one request, and is kept alive. */
+async function openIdle(url: string, total: number): Promise<Socket[]> {
+  const sockets: Socket[] = [];
+  const open = async (): Promise<void> => {
+    const socket = connect(Number(new URL(url).port), "127.0.0.1");
+    sockets.push(socket);
+    socket.write("GET /f0 HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    ensure(String(await once(socket, "data")).split(" ")[1], "200");
+  };
+  while (sockets.length < total) await Promise.all(Array.from({ length: 100 }, open));
+  return sockets;
 }
 
 async function round() {
@@ -29,6 +45,12 @@ async function round() {
   });
   await using small = await withFlares(1);
   const idle = await residentMb(small);
+  await using threaded = await withFlares(1, { threads: 3 });
+  await waitFor("its threads", () => threaded.command("status"));
+  const thread = ((await residentMb(threaded)) - idle) / 2;
+  const kept = await openIdle(small.url, 10_000);
+  const connections = (await residentMb(small)) - idle;
+  for (const socket of kept) socket.destroy();
   await using large = await withFlares(1000);
   const before = await residentMb(large);
   const firsts: number[] = [];
@@ -46,6 +68,8 @@ async function round() {
     theirs: starts[1] ?? 0,
     first: median(firsts),
     idle,
+    thread,
+    connections,
     each: (active - before) / ACTIVE,
     active,
     sockets,
@@ -59,6 +83,8 @@ export async function footprint(): Promise<Row[]> {
     atMost("first request to a flare with no Worker", of("first"), 10, "ms"),
     atMost("start to first response, beside workerd's", of("ours"), of("theirs"), "ms"),
     atMost("memory of an idle node", of("idle"), 80, "MB"),
+    atMost("memory of each further gateway thread", of("thread"), 25, "MB"),
+    atMost("memory of 10,000 idle connections", of("connections"), 100, "MB"),
     atMost("memory of each active flare", of("each"), 10, "MB"),
     atMost("memory with 1,000 flares, 20 active", of("active"), 400, "MB"),
     atMost("memory of 10,000 idle WebSockets", of("sockets"), 200, "MB"),

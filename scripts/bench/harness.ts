@@ -9,7 +9,8 @@ import { promisify } from "node:util";
 import { stringify } from "yaml";
 
 export const ROOT: string = resolve(import.meta.dirname, "../..");
-export const EDGED: string = join(ROOT, "dist/edged");
+/** `EDGED_BINARY` names another build, to compare it with this one. */
+export const EDGED: string = process.env.EDGED_BINARY ?? join(ROOT, "dist/edged");
 const CLOCK_TICK_MS = 10;
 
 /** A row of a report: what was measured, and the figure. */
@@ -47,6 +48,8 @@ export async function waitFor(what: string, isDone: () => Promise<unknown>, inte
 export class Server implements AsyncDisposable {
   /** From its start to its first response. */
   startMs = 0;
+  /** Where it serves TLS, if it does. */
+  secureUrl = "";
   private readonly exited: Promise<unknown>;
 
   private constructor(
@@ -59,24 +62,38 @@ export class Server implements AsyncDisposable {
   }
 
   /** Settles once `port` answers HTTP. */
-  static async start([program, ...rest]: [string, ...string[]], folder: string, port: number): Promise<Server> {
+  static async start(
+    [program, ...rest]: [string, ...string[]],
+    folder: string,
+    port: number,
+    securePort?: number,
+  ): Promise<Server> {
     const startedAt = performance.now();
-    const child = spawn(program, rest, { cwd: folder, stdio: ["ignore", "ignore", "inherit"] });
+    const child = spawn(program, rest, {
+      cwd: folder,
+      env: { ...process.env, XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder },
+      stdio: ["ignore", "ignore", "inherit"],
+    });
     const server = new Server(child, `http://127.0.0.1:${port}`, folder);
     await waitFor(program, async () => (await fetch(server.url)).arrayBuffer(), 1);
+    if (securePort) server.secureUrl = `https://localhost:${securePort}`;
     server.startMs = performance.now() - startedAt;
     return server;
   }
 
   /** `dist/edged` in its default configuration but for `config`. */
-  static async edged(config: object, files: Record<string, Uint8Array> = {}): Promise<Server> {
-    const port = await freePort();
+  static async edged(config: object, files: Record<string, Uint8Array> = {}, secure = false): Promise<Server> {
+    const [port, securePort] = [await freePort(), secure ? await freePort() : undefined];
     const addresses = {
-      listen: { ...(config as { listen?: object }).listen, http: `127.0.0.1:${port}` },
+      listen: {
+        ...(config as { listen?: object }).listen,
+        http: `127.0.0.1:${port}`,
+        https: securePort && `127.0.0.1:${securePort}`,
+      },
       admin: { listen: `127.0.0.1:${await freePort()}` },
     };
     const folder = folderWith({ ...files, "node.yaml": stringify({ ...config, ...addresses }) });
-    return Server.start([EDGED, "run"], folder, port);
+    return Server.start([EDGED, "run"], folder, port, securePort);
   }
 
   /** Runs a command of edged against this node, and returns what it prints. */

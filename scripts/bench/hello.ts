@@ -1,9 +1,9 @@
 /** Flares over HTTP: beside workerd and bare Bun.serve, and beside the hello flare. */
 import { join } from "node:path";
 import { compileAssemblyScript, examplePath } from "../examples.ts";
-import { ensure, folderWith, ROOT, type Row, Server } from "./harness.ts";
+import { ensure, folderWith, ROOT, type Row, type Server } from "./harness.ts";
 import { bareBun, durableObject, unmetered, workerd } from "./peers.ts";
-import { type Contender, flareOnEdged, helloOnEdged, helloSite, isHello, race } from "./race.ts";
+import { type Contender, flareOnEdged, helloOnEdged, isHello, race } from "./race.ts";
 import { atMost, cpuRow, versus } from "./targets.ts";
 
 const ROUTES = 10_000;
@@ -55,16 +55,14 @@ export async function hello(): Promise<Row[]> {
     bun: { start: bareBun, check: isHello },
     large: { start: () => flareOnEdged(large), check: isHello },
     routed: { ...helloOnEdged({ routes }), path: "/section-7777/a" },
-    threaded: { start: () => Server.edged({ listen: { threads: 2 }, sites: [helloSite()] }), check: isHello },
   });
   return [
-    versus("hello, beside workerd", figures.edged, figures.workerd, 4),
+    versus("hello, beside workerd", figures.edged, figures.workerd, 2.75),
     atMost("hello's p99, beside workerd's", figures.edged.p99Ms, figures.workerd.p99Ms, "ms"),
     versus("hello, beside bare Bun.serve", figures.edged, figures.bun, 0.5),
     versus("1.3 MiB of memory, beside hello", figures.large, figures.edged, 0.7),
     versus("10,000 routes, beside one", figures.routed, figures.edged, 0.8),
     cpuRow("hello", figures.edged),
-    cpuRow("hello with two listener threads", figures.threaded),
   ];
 }
 

@@ -9,7 +9,7 @@ import { ROOT, type Row } from "./harness.ts";
 import { compute, hello, stores } from "./hello.ts";
 import { limits } from "./limits.ts";
 import { policies } from "./policies.ts";
-import { proxy } from "./proxy.ts";
+import { proxy, threads, tls } from "./proxy.ts";
 import { simulated } from "./simulated.ts";
 import { sockets } from "./sockets.ts";
 import { chart } from "./targets.ts";
@@ -19,6 +19,8 @@ const BENCHMARKS: Record<string, () => Promise<Row[]>> = {
   stores,
   sockets,
   proxy,
+  tls,
+  threads,
   compute,
   footprint,
   limits,

@@ -1,4 +1,5 @@
 /** The servers that edged is measured beside, each in its fastest honest set-up. */
+import { execFileSync } from "node:child_process";
 import { mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { folderWith, freePort, ROOT, Server } from "./harness.ts";
@@ -66,11 +67,51 @@ export function unmetered(module: string): Promise<Server> {
   return runBun(SHIM.replace(/^import .*/m, compile).replace("export default", "const handler ="));
 }
 
+let siteCertificate: Record<string, Uint8Array> | undefined;
+
+/** The files `site.pem` and `site.key`: a self-signed P-256 certificate for localhost, the same for every server. */
+export function certificate(): Record<string, Uint8Array> {
+  if (siteCertificate) return siteCertificate;
+  const cwd = folderWith({});
+  const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout site.key -out site.pem";
+  const names = "-subj /CN=localhost -addext subjectAltName=DNS:localhost";
+  execFileSync("openssl", `${request} ${names}`.split(" "), { cwd, stdio: "ignore" });
+  siteCertificate = Object.fromEntries(["site.pem", "site.key"].map((name) => [name, readFileSync(join(cwd, name))]));
+  return siteCertificate;
+}
+
+/** On all cores, as it runs by default, with no admin endpoint and no certificate authority. */
+export async function caddy(origin: Server): Promise<Server> {
+  if (!Bun.which("caddy")) throw new Error("this benchmark needs Caddy: apt-get install caddy");
+  const [port, securePort] = [await freePort(), await freePort()];
+  const upstreams = [{ dial: new URL(origin.url).host }];
+  const transport = { protocol: "http", compression: false, keep_alive: { max_idle_conns_per_host: 256 } };
+  const server = (on: number): object => ({
+    listen: [`127.0.0.1:${on}`],
+    protocols: ["h1", "h2"],
+    automatic_https: { disable: true },
+    routes: [{ handle: [{ handler: "reverse_proxy", upstreams, transport }] }],
+  });
+  const config = {
+    admin: { disabled: true },
+    logging: { logs: { default: { writer: { output: "discard" } } } },
+    apps: {
+      http: { servers: { plain: server(port), secure: { ...server(securePort), tls_connection_policies: [{}] } } },
+      tls: {
+        certificates: { load_files: [{ certificate: "site.pem", key: "site.key" }] },
+        disable_ocsp_stapling: true,
+      },
+    },
+  };
+  const folder = folderWith({ ...certificate(), "caddy.json": JSON.stringify(config) });
+  return Server.start(["sh", "-c", "exec caddy run --config caddy.json 2>log"], folder, port, securePort);
+}
+
 /** One process, which serves `files`, or proxies to `origin`. */
 export async function nginx(files: Record<string, Uint8Array>, origin?: Server): Promise<Server> {
   const program = Bun.which("nginx", { PATH: `${process.env.PATH}:/usr/sbin` });
   if (!program) throw new Error("this benchmark needs nginx: apt-get install nginx-light");
-  const port = await freePort();
+  const [port, securePort] = [await freePort(), await freePort()];
   const upstream = origin
     ? `upstream origin { server ${new URL(origin.url).host}; keepalive 256; keepalive_requests 100000000; }`
     : "";
@@ -79,10 +120,12 @@ export async function nginx(files: Record<string, Uint8Array>, origin?: Server):
     : "root .; sendfile on; open_file_cache max=10; try_files $uri =404;";
   const folder = folderWith({
     ...files,
+    ...certificate(),
     "nginx.conf": `daemon off; master_process off; pid pid; error_log stderr crit; events { worker_connections 1000; }
       http { access_log off; keepalive_requests 100000000; ${upstream}
         ${["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((name) => `${name}_temp_path temp;`).join(" ")}
-        server { listen 127.0.0.1:${port}; location / { ${location} } } }`,
+        ssl_certificate site.pem; ssl_certificate_key site.key; ssl_protocols TLSv1.3;
+        server { listen 127.0.0.1:${port}; listen 127.0.0.1:${securePort} ssl http2; location / { ${location} } } }`,
   });
-  return Server.start([program, "-e", "stderr", "-p", folder, "-c", "nginx.conf"], folder, port);
+  return Server.start([program, "-e", "stderr", "-p", folder, "-c", "nginx.conf"], folder, port, securePort);
 }

@@ -13,36 +13,39 @@ export interface Contender {
   check?(response: Response): Promise<void>;
   /** In place of wrk. It checks its answers itself. */
   load?(url: string, seconds: number): Promise<Load>;
+  /** The load goes to its TLS port. */
+  secure?: boolean;
+  connections?: number;
   path?: string;
   headers?: Record<string, string>;
 }
 
 export interface Figures extends Load {
   /** CPU time for each request: on the first thread, on the busiest other one, and on all. */
-  frontUs: number;
+  mainUs: number;
   otherUs: number;
   totalUs: number;
 }
 
 async function measure(
   server: Server,
-  { check, load, path = "/hello", headers = {} }: Contender,
+  { check, load, secure, connections = 64, path = "/hello", headers = {} }: Contender,
   seconds: number,
 ): Promise<Figures> {
-  const url = server.url + path;
+  const url = (secure ? server.secureUrl : server.url) + path;
   const before = server.threadCpuUs();
-  const result = await (load ? load(url, seconds) : wrk(url, seconds, 64, headers));
+  const result = await (load ? load(url, seconds) : wrk(url, seconds, connections, headers));
   const spent = new Map(
     Array.from(server.threadCpuUs(), ([id, us]) => [id, (us - (before.get(id) ?? 0)) / (result.perSecond * seconds)]),
   );
-  await check?.(await fetch(url, { headers }));
-  const frontUs = spent.get(server.pid) ?? 0;
+  await check?.(await fetch(url, { headers, tls: { rejectUnauthorized: false } }));
+  const mainUs = spent.get(server.pid) ?? 0;
   spent.delete(server.pid);
   return {
     ...result,
-    frontUs,
+    mainUs,
     otherUs: Math.max(0, ...spent.values()),
-    totalUs: spent.values().reduce((total, us) => total + us, frontUs),
+    totalUs: spent.values().reduce((total, us) => total + us, mainUs),
   };
 }
 
@@ -56,7 +59,7 @@ export async function race<Name extends string>(contenders: Record<Name, Contend
   for (let round = 0; round < ROUNDS; round++) {
     for (const { server, contender, runs } of entries) runs.push(await measure(server, contender, SECONDS));
   }
-  const keys = ["perSecond", "p99Ms", "frontUs", "otherUs", "totalUs"] as const;
+  const keys = ["perSecond", "p99Ms", "mainUs", "otherUs", "totalUs"] as const;
   return Object.fromEntries(
     entries.map(({ name, runs }) => [
       name,

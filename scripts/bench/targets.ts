@@ -13,7 +13,7 @@ export function against(what: string, figure: string, target: string, share: num
 export function versus(what: string, ours: Figures, theirs: Figures, target: number): Row {
   const ratio = ours.perSecond / theirs.perSecond;
   const worded = (value: number): string =>
-    target > 1 ? `${Number(value.toFixed(1))} times` : `${Math.round(100 * value)}%`;
+    target > 1 ? `${Number(value.toFixed(2))} times` : `${Math.round(100 * value)}%`;
   return against(
     what,
     `${count(ours.perSecond)} against ${count(theirs.perSecond)} a second: ${worded(ratio)}`,
@@ -23,15 +23,15 @@ export function versus(what: string, ours: Figures, theirs: Figures, target: num
 }
 
 export function atMost(what: string, value: number, target: number, unit: string): Row {
-  const worded = (amount: number): string => `${Number(amount.toFixed(1))} ${unit}`;
+  const worded = (amount: number): string => `${Number(amount.toFixed(amount < 2 ? 2 : 1))} ${unit}`;
   return against(what, worded(value), `at most ${worded(target)}`, target / value);
 }
 
-export function cpuRow(what: string, { frontUs, otherUs, totalUs }: Figures): Row {
-  const [front, other, total] = [frontUs, otherUs, totalUs].map((us) => us.toFixed(1));
+export function cpuRow(what: string, { mainUs, otherUs, totalUs }: Figures): Row {
+  const [main, other, total] = [mainUs, otherUs, totalUs].map((us) => us.toFixed(1));
   return [
     `CPU for each request, ${what}`,
-    `${front} µs on the front thread, ${other} on the busiest other, ${total} in all`,
+    `${main} µs on the main thread, ${other} on the busiest other, ${total} in all`,
   ];
 }
 
