@@ -16,6 +16,8 @@ import { Forwarding } from "./routing/forwarding.ts";
 import { HostTable, RouteTable } from "./routing/router.ts";
 import type { SiteTraffic, Traffic } from "./statistics/traffic.ts";
 
+const MAX_REMEMBERED_HOSTS = 256;
+
 type Refusal = ConstructorParameters<typeof EdgeError>;
 const NO_ROUTE: Refusal = ["no-route", "no route takes the request, and the site has no origin"];
 const NO_ORIGIN: Refusal = ["no-origin", "neither the route nor its site has an origin"];
@@ -55,6 +57,8 @@ export interface GatewayServices {
 /** One configuration, ready to serve. It never changes: a reload builds the next. */
 export class Gateway {
   private readonly sites: HostTable<Site>;
+  /** By `Host` as it was sent, which spares most requests the parsing and the search through wildcards. */
+  private readonly siteOfAuthority = new Map<string, Site>();
   readonly forwarding: Forwarding;
   private readonly logsAccess: boolean;
 
@@ -115,12 +119,16 @@ export class Gateway {
   }
 
   private findSite({ authority }: EdgeRequest): Site {
+    const known = this.siteOfAuthority.get(authority);
+    if (known) return known;
     const host = hostOf(authority);
     if (host === undefined || (host === "" && authority !== "")) {
       throw new EdgeError("bad-request", "the Host header is malformed or repeated");
     }
     const site = this.sites.find(host);
     if (!site) throw new EdgeError("no-site", "no site lists this host in its domains");
+    if (this.siteOfAuthority.size >= MAX_REMEMBERED_HOSTS) this.siteOfAuthority.clear();
+    this.siteOfAuthority.set(authority, site);
     return site;
   }
 

@@ -4,23 +4,32 @@
  */
 export type HeaderList = string[];
 
-/** A set of header names that is asked about names in any case. It rules out most without making a lower-case copy. */
+/** Whether `given`, in any case, is the lower-case `name`. Unlike `toLowerCase`, this allocates nothing. */
+export function isNamed(given: string, name: string): boolean {
+  if (given.length !== name.length) return false;
+  for (let i = 0; i < name.length; i++) {
+    const code = given.charCodeAt(i);
+    if ((code >= 65 && code <= 90 ? code + 32 : code) !== name.charCodeAt(i)) return false;
+  }
+  return true;
+}
+
+/** A set of header names that is asked about names in any case. */
 export class HeaderNames {
-  private readonly names: ReadonlySet<string>;
-  /** By the length of a name, a bit for each first letter. */
-  private readonly initials = new Int32Array(32);
+  private readonly byLength: string[][];
 
   constructor(lowerCaseNames: readonly string[]) {
-    this.names = new Set(lowerCaseNames);
-    for (const name of lowerCaseNames) {
-      this.initials[name.length & 31] = (this.initials[name.length & 31] as number) | (1 << name.charCodeAt(0));
-    }
+    const longest = Math.max(...lowerCaseNames.map(({ length }) => length));
+    this.byLength = Array.from({ length: longest + 1 }, (_, length) =>
+      lowerCaseNames.filter((name) => name.length === length),
+    );
   }
 
-  has(name: string): boolean {
-    // A shift uses only the low five bits, which are the same in both cases of a letter.
-    const mayHave = ((this.initials[name.length & 31] as number) >> name.charCodeAt(0)) & 1;
-    return mayHave === 1 && this.names.has(name.toLowerCase());
+  has(given: string): boolean {
+    if (given.length >= this.byLength.length) return false;
+    const names = this.byLength[given.length] as string[];
+    for (let i = 0; i < names.length; i++) if (isNamed(given, names[i] as string)) return true;
+    return false;
   }
 }
 
@@ -54,9 +63,37 @@ export function areWellFormed(headers: HeaderList): boolean {
   return headers.every((text, index) => (index % 2 === 0 ? isToken(text) : isFieldValue(text)));
 }
 
-/** The last check before a header is sent, whoever has made it. */
-export function checkField(name: string, value: string): void {
-  if (!isToken(name) || !isFieldValue(value)) throw new Error("a header has a name or value that HTTP forbids");
+const MAX_REMEMBERED_NAMES = 512;
+
+/**
+ * Returns a function that writes header lines, given how a protocol writes a name and a value. It is the last check
+ * before headers are sent, whoever has made them, and throws for a name or value that HTTP forbids.
+ */
+export function fieldEncoder(
+  encodeName: (name: string) => string,
+  encodeValue: (value: string) => string,
+): (headers: HeaderList) => string {
+  const names = new Map<string, string>();
+  const remember = (name: string): string => {
+    if (!isToken(name)) throw new Error("a header has a name that HTTP forbids");
+    if (names.size >= MAX_REMEMBERED_NAMES) names.clear();
+    const encoded = encodeName(name);
+    names.set(name, encoded);
+    return encoded;
+  };
+  return (headers) => {
+    let text = "";
+    let values = "";
+    for (let i = 0; i < headers.length; i += 2) {
+      const name = headers[i] as string;
+      const value = headers[i + 1] as string;
+      text += (names.get(name) ?? remember(name)) + encodeValue(value);
+      values += value;
+    }
+    // Checking them together costs far less than checking each.
+    if (!isFieldValue(values)) throw new Error("a header has a value that HTTP forbids");
+    return text;
+  };
 }
 
 export function asPairs(headers: HeaderList): [name: string, value: string][] {
@@ -74,9 +111,7 @@ export function withLowerCaseNames(headers: HeaderList): HeaderList {
 export function getHeader(headers: HeaderList, name: string): string | undefined {
   let joined: string | undefined;
   for (let i = 0; i < headers.length; i += 2) {
-    const candidate = headers[i] as string;
-    if (candidate.length !== name.length || (candidate.charCodeAt(0) | 32) !== (name.charCodeAt(0) | 32)) continue;
-    if (candidate !== name && candidate.toLowerCase() !== name) continue;
+    if (!isNamed(headers[i] as string, name)) continue;
     const value = headers[i + 1] as string;
     joined = joined === undefined ? value : joined + (name === "cookie" ? "; " : ", ") + value;
   }
@@ -132,7 +167,7 @@ export function passedHeaders(headers: HeaderList, drop?: (nameAsSent: string) =
 
 /** As `passedHeaders`, for a message whose trailers are not passed on, and so must not be announced. */
 export function endToEndHeaders(headers: HeaderList): HeaderList {
-  return passedHeaders(headers, (name) => name.toLowerCase() === "trailer");
+  return passedHeaders(headers, (name) => isNamed(name, "trailer"));
 }
 
 /** Whether the credentials are of a scheme that signs in the connection, and not just the request (RFC 4559). */

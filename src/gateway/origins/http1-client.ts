@@ -55,7 +55,7 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
     text += head.websocket ? "connection: upgrade\r\nupgrade: websocket\r\n\r\n" : "Connection: keep-alive\r\n\r\n";
     this.socket.write(text);
     // An origin may want to answer before the first byte of a body has come.
-    if (length !== 0) this.socket.flushSoon();
+    this.socket.flushSoon();
     this.idle.clear();
     this.listener = listener;
     this.parser.answersHead = method === "HEAD";
@@ -75,7 +75,7 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
   end(last: Uint8Array | undefined, trailers: HeaderList | undefined): void {
     if (last) this.write(last);
     if (this.chunked) this.socket.write(lastChunk(trailers));
-    this.socket.flush();
+    this.socket.flushSoon();
     this.requestEnded = true;
     if (this.answered) this.settle();
   }
@@ -171,13 +171,15 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
 
   private readBody(body: IncomingBody): void {
     const { parser } = this;
+    // The reader of a body that has just come with its head has had no turn yet, and will most likely keep up.
+    const isNew = body.unread === 0 && body.readableFlowing === null;
     for (let piece = parser.readBody(); piece; piece = parser.readBody()) body.supply(piece);
     if (parser.bodyComplete) {
       this.body = undefined;
       this.answered = true;
       body.finish(parser.trailers);
     }
-    if (this.body && body.unread >= READ_AHEAD_BYTES) this.socket.pause();
+    if (this.body && !isNew && body.unread >= READ_AHEAD_BYTES) this.socket.pause();
     else this.socket.resume();
   }
 

@@ -9,6 +9,8 @@ export const MAX_RESPONSE_HEAD_BYTES: number = 64 * 1024;
 /** Shorter than the keep-alive time of common servers, so that the node is the one to close. */
 export const IDLE_CONNECTION_MS = 4000;
 
+const METHODS_WITHOUT_CONTENT = ["GET", "HEAD", "OPTIONS", "DELETE", "TRACE"];
+
 export interface OutgoingHead {
   method: string;
   scheme: "http" | "https";
@@ -71,5 +73,5 @@ export interface ConnectionOwner {
 
 /** A length of zero is left out for methods that seldom have a body (RFC 9110 section 8.6). */
 export function statesLength({ method, length }: OutgoingHead): boolean {
-  return length !== undefined && (length > 0 || !["GET", "HEAD", "OPTIONS", "DELETE", "TRACE"].includes(method));
+  return length !== undefined && (length > 0 || !METHODS_WITHOUT_CONTENT.includes(method));
 }

@@ -124,7 +124,7 @@ export class Http1Connection implements SocketHandler, Http1Transport, BodySende
   }
 
   onResponseWritten(): void {
-    this.socket.flush();
+    this.socket.flushSoon();
     if (this.socket.closed) return;
     if (this.socket.backlog === 0) return void this.onResponseSent();
     this.phase = "sending";

@@ -10,9 +10,6 @@ import { ClientExchange, type Peer } from "./client-exchange.ts";
 import type { ServerContext } from "./context.ts";
 import { expectsContinue } from "./read-request.ts";
 
-/** A piece of this size is sent at once. A smaller one waits for the end of the turn, in case more follows. */
-const EAGER_BYTES = 16 * 1024;
-
 /** What an exchange needs of the connection that it runs on. */
 export interface Http1Transport {
   readonly socket: Socket;
@@ -56,8 +53,7 @@ export class Http1Exchange extends ClientExchange implements BodyTarget {
     const { socket } = this.transport;
     if (this.chunked) writeChunk(socket, bytes);
     else socket.write(bytes);
-    if (bytes.length >= EAGER_BYTES) socket.flush();
-    else socket.flushSoon();
+    socket.flushSoon();
     return socket.backlog === 0;
   }
 

@@ -1,5 +1,5 @@
 /** Writes the parts of HTTP/1.1 messages, as text in which each character stands for one byte. */
-import { checkField, type HeaderList } from "../headers.ts";
+import { fieldEncoder, type HeaderList } from "../headers.ts";
 import { REASON_PHRASES } from "../reason-phrases.ts";
 
 export const UPGRADE_HEADERS: readonly string[] = ["connection", "upgrade", "upgrade", "websocket"];
@@ -12,16 +12,10 @@ export function statusLine(status: number): string {
 }
 
 /** Throws if a name or value could be read as more than one line. */
-export function fieldLines(headers: HeaderList): string {
-  let lines = "";
-  for (let i = 0; i < headers.length; i += 2) {
-    const name = headers[i] as string;
-    const value = headers[i + 1] as string;
-    checkField(name, value);
-    lines += `${name}: ${value}\r\n`;
-  }
-  return lines;
-}
+export const fieldLines: (headers: HeaderList) => string = fieldEncoder(
+  (name) => `${name}: `,
+  (value) => `${value}\r\n`,
+);
 
 export function responseHead(status: number, headers: HeaderList): string {
   return `${statusLine(status)}${fieldLines(headers)}\r\n`;

@@ -1,8 +1,11 @@
 /** What requests and responses have in common in HTTP/1.1: header lines and the framing of bodies (RFC 9112). */
-import { Buffer } from "node:buffer";
-import { type HeaderList, isToken, listMembers } from "../headers.ts";
 
-const [TAB, LF, CR, SPACE, DELETE] = [9, 10, 13, 32, 127] as const;
+import { Buffer } from "node:buffer";
+import { markDisposable } from "../../platform/sockets/read-buffers.ts";
+import { type HeaderList, isNamed, listMembers } from "../headers.ts";
+import { readFieldName } from "./field-names.ts";
+
+const [TAB, LF, CR, SPACE, ZERO, DELETE] = [9, 10, 13, 32, 48, 127] as const;
 const NOTHING = Buffer.alloc(0);
 const MAX_CHUNK_LINE_BYTES = 4096;
 
@@ -52,8 +55,8 @@ export abstract class MessageParser<H extends Head> {
     private readonly tolerant: boolean,
   ) {}
 
-  /** Returns a head with only its first line filled in. */
-  protected abstract parseStartLine(line: string): H;
+  /** Returns a head with only what the first line of `text` says. */
+  protected abstract parseStartLine(text: string): H;
   /** `declared` is undefined if the head has neither a length nor a coding. */
   protected abstract framingOf(head: H, declared: Framing | undefined): Framing;
 
@@ -100,14 +103,15 @@ export abstract class MessageParser<H extends Head> {
     // RFC 9112 section 2.2.
     while (this.scanned === 0 && this.buffered > 0 && isLineBreak(this.buffer[this.offset] as number)) this.skip(1);
     const hadStartLine = this.lineStart > 0;
-    const text = this.readLines(this.tolerant);
-    if (text === undefined) {
+    const length = this.scanLines(this.tolerant);
+    if (length === 0) {
       // Another protocol may never send an empty line, so it is refused by its first.
-      if (!hadStartLine && this.lineStart > 0) this.parseStartLine(firstLine(this.text(this.lineStart)));
+      if (!hadStartLine && this.lineStart > 0) this.parseStartLine(this.text(this.lineStart));
       return undefined;
     }
-    const head = this.parseStartLine(firstLine(text));
-    parseFields(text, text.indexOf("\n") + 1, head.headers);
+    const text = this.text(length);
+    const head = this.parseStartLine(text);
+    this.readFields(text, text.indexOf("\n") + 1, head.headers);
     head.framing = this.framingOf(head, readControlFields(head));
     this.trailers = undefined;
     this.remaining = typeof head.framing === "number" ? head.framing : 0;
@@ -123,6 +127,7 @@ export abstract class MessageParser<H extends Head> {
       if (this.state === "length" || this.state === "chunk") {
         const piece = this.take(Math.min(this.remaining, this.buffered));
         this.remaining -= piece.length;
+        if (this.state === "length" && this.buffered === 0) markDisposable(piece);
         if (this.remaining === 0) this.state = this.state === "chunk" ? "chunk-end" : "done";
         return piece;
       }
@@ -139,10 +144,10 @@ export abstract class MessageParser<H extends Head> {
   /** Reads what stands between the data of chunks. Returns false if more has to come. */
   private readChunkFraming(): boolean {
     if (this.state === "trailers") {
-      const text = this.readLines(false);
-      if (text === undefined) return false;
+      const length = this.scanLines(false);
+      if (length === 0) return false;
       this.trailers = [];
-      parseFields(text, 0, this.trailers);
+      this.readFields(this.text(length), 0, this.trailers);
       this.state = "done";
     } else if (this.state === "chunk-end") {
       if (this.buffered < 2) return false;
@@ -165,8 +170,8 @@ export abstract class MessageParser<H extends Head> {
     return true;
   }
 
-  /** The text up to and including the next empty line, checked for control characters. */
-  private readLines(allowsBareLf: boolean): string | undefined {
+  /** The length of the lines up to and including an empty one, or 0 if that has not come. They have no control bytes. */
+  private scanLines(allowsBareLf: boolean): number {
     const { buffer, offset } = this;
     const end = Math.min(buffer.length, offset + this.maxHeadBytes);
     let lineStart = offset + this.lineStart;
@@ -181,16 +186,32 @@ export abstract class MessageParser<H extends Head> {
       else if (!allowsBareLf) throw new MalformedMessage("a line of the head ends in LF without CR");
       lineStart = position + 1;
       if (!isEmptyLine) continue;
-      const text = this.text(lineStart - offset);
-      this.skip(text.length);
       this.scanned = 0;
       this.lineStart = 0;
-      return text;
+      return lineStart - offset;
     }
     if (this.buffered >= this.maxHeadBytes) throw new HeadTooLarge(`the head is over ${this.maxHeadBytes} bytes`);
     this.scanned = position - offset;
     this.lineStart = lineStart - offset;
-    return undefined;
+    return 0;
+  }
+
+  /** Consumes `text`, which `scanLines` has measured, and adds its lines from `start` on to `fields`. */
+  private readFields(text: string, start: number, fields: HeaderList): void {
+    const { buffer, offset } = this;
+    for (let position = offset + start; !isLineBreak(buffer[position] as number); ) {
+      const name = readFieldName(buffer, position);
+      // This also refuses a line that is folded onto the one before (RFC 9112 section 5.2).
+      if (name === undefined) throw new MalformedMessage("a header line has a malformed name, or is folded");
+      let from = position + name.length + 1;
+      let to = from;
+      while (buffer[to] !== LF) to++;
+      position = to + 1;
+      while (from < to && (buffer[from] as number) <= SPACE) from++;
+      while (to > from && (buffer[to - 1] as number) <= SPACE) to--;
+      fields.push(name, text.slice(from - offset, to - offset));
+    }
+    this.skip(text.length);
   }
 
   private text(length: number): string {
@@ -217,50 +238,30 @@ function isLineBreak(code: number): boolean {
   return code === CR || code === LF;
 }
 
-function firstLine(text: string): string {
-  const end = text.indexOf("\n");
-  return text.slice(0, text.charCodeAt(end - 1) === CR ? end - 1 : end);
-}
-
-/** Adds the lines of `text` from `start` to its empty line. Control characters have been ruled out before. */
-function parseFields(text: string, start: number, fields: HeaderList): void {
-  for (let position = start; !isLineBreak(text.charCodeAt(position)); ) {
-    const lineEnd = text.indexOf("\n", position);
-    const colon = text.indexOf(":", position);
-    const name = text.slice(position, colon < 0 ? position : colon);
-    // This also refuses a line that is folded onto the one before (RFC 9112 section 5.2).
-    if (!isToken(name)) throw new MalformedMessage("a header line has a malformed name, or is folded");
-    let from = colon + 1;
-    let to = lineEnd;
-    while (from < to && text.charCodeAt(from) <= SPACE) from++;
-    while (to > from && text.charCodeAt(to - 1) <= SPACE) to--;
-    fields.push(name, text.slice(from, to));
-    position = lineEnd + 1;
-  }
-}
-
 /** Fills in what the head says of its connection, and returns the framing that it declares (RFC 9112 section 6). */
 function readControlFields(head: Head): Framing | undefined {
   const { headers } = head;
   let framing: Framing | undefined;
   let upgrade: string | undefined;
-  let [closes, persists, upgrades] = [false, false, false];
+  let closes = false;
+  let persists = false;
+  let upgrades = false;
   for (let i = 0; i < headers.length; i += 2) {
-    const { length } = headers[i] as string;
-    // The lengths of the four names below.
-    if (length !== 14 && length !== 10 && length !== 17 && length !== 7) continue;
-    const name = (headers[i] as string).toLowerCase();
+    const name = headers[i] as string;
     const value = headers[i + 1] as string;
-    if (name === "content-length" || name === "transfer-encoding") {
+    const isLength = isNamed(name, "content-length");
+    if (isLength || isNamed(name, "transfer-encoding")) {
       if (framing !== undefined) throw new MalformedMessage("the head declares the length of the body twice");
-      framing = name === "content-length" ? parseLength(value) : parseCoding(value, head);
-    } else if (name === "connection") {
-      for (const option of value === "keep-alive" ? [value] : listMembers(value.toLowerCase())) {
-        closes ||= option === "close";
-        persists ||= option === "keep-alive";
-        upgrades ||= option === "upgrade";
-      }
-    } else if (name === "upgrade") upgrade = upgrade === undefined ? value : `${upgrade}, ${value}`;
+      framing = isLength ? parseLength(value) : parseCoding(value, head);
+    } else if (isNamed(name, "connection")) {
+      if (value === "keep-alive") persists = true;
+      else
+        for (const option of listMembers(value.toLowerCase())) {
+          closes ||= option === "close";
+          persists ||= option === "keep-alive";
+          upgrades ||= option === "upgrade";
+        }
+    } else if (isNamed(name, "upgrade")) upgrade = upgrade === undefined ? value : `${upgrade}, ${value}`;
   }
   head.keepAlive = !closes && (persists || head.version === "1.1");
   head.upgrade = upgrades ? upgrade?.toLowerCase() : undefined;
@@ -268,7 +269,11 @@ function readControlFields(head: Head): Framing | undefined {
 }
 
 function parseLength(value: string): number {
-  const length = /^\d+$/.test(value) ? Number(value) : Number.NaN;
+  let length = value === "" ? Number.NaN : 0;
+  for (let i = 0; i < value.length; i++) {
+    const digit = value.charCodeAt(i) - ZERO;
+    length = digit >= 0 && digit <= 9 ? 10 * length + digit : Number.NaN;
+  }
   if (Number.isSafeInteger(length)) return length;
   throw new MalformedMessage("Content-Length is not a number below 2^53");
 }

@@ -1,6 +1,6 @@
 import { type Framing, type Head, MalformedMessage, MessageParser } from "./parser.ts";
 
-const REQUEST_LINE = /^([A-Z][A-Z_-]*) +([^ \t]+) +HTTP\/(1\.[01])$/;
+const REQUEST_LINE = /^[A-Z][A-Z_-]* +[^ \t\r\n]+ +HTTP\/1\.[01]\r\n/;
 
 export interface RequestHead extends Head {
   method: string;
@@ -13,17 +13,21 @@ export class RequestParser extends MessageParser<RequestHead> {
     super(maxHeadBytes, false);
   }
 
-  protected parseStartLine(line: string): RequestHead {
-    const match = REQUEST_LINE.exec(line);
-    if (!match) throw new MalformedMessage("the first line is not an upper-case method, a target and HTTP/1.1 or 1.0");
+  protected parseStartLine(text: string): RequestHead {
+    if (!REQUEST_LINE.test(text))
+      throw new MalformedMessage("the first line is not an upper-case method, a target and HTTP/1.1 or 1.0");
+    // Cutting the line up by hand is several times faster than having the pattern capture its parts.
+    const method = text.startsWith("GET ") ? "GET" : text.slice(0, text.indexOf(" "));
+    let targetStart = method.length;
+    while (text[targetStart] === " ") targetStart++;
     return {
-      version: match[3] === "1.1" ? "1.1" : "1.0",
+      version: text[text.indexOf("\r") - 1] === "1" ? "1.1" : "1.0",
       headers: [],
       keepAlive: false,
       upgrade: undefined,
       framing: 0,
-      method: match[1] as string,
-      target: match[2] as string,
+      method,
+      target: text.slice(targetStart, text.indexOf(" ", targetStart)),
     };
   }
 

@@ -1,7 +1,7 @@
 import { hasNoBody } from "../message.ts";
 import { type Framing, type Head, MalformedMessage, MessageParser } from "./parser.ts";
 
-const STATUS_LINE = /^HTTP\/(1\.[01]) +([1-9]\d\d)(?: |$)/;
+const STATUS_LINE = /^HTTP\/1\.[01] +([1-9]\d\d)[ \r\n]/;
 
 export interface ResponseHead extends Head {
   status: number;
@@ -17,16 +17,16 @@ export class ResponseParser extends MessageParser<ResponseHead> {
     super(maxHeadBytes, true);
   }
 
-  protected parseStartLine(line: string): ResponseHead {
-    const match = STATUS_LINE.exec(line);
-    if (!match) throw new MalformedMessage("the first line is not HTTP/1.1 or 1.0 and a status");
+  protected parseStartLine(text: string): ResponseHead {
+    const status = text.startsWith("HTTP/1.1 200 ") ? 200 : Number(STATUS_LINE.exec(text)?.[1]);
+    if (Number.isNaN(status)) throw new MalformedMessage("the first line is not HTTP/1.1 or 1.0 and a status");
     return {
-      version: match[1] === "1.1" ? "1.1" : "1.0",
+      version: text["HTTP/1.".length] === "1" ? "1.1" : "1.0",
       headers: [],
       keepAlive: false,
       upgrade: undefined,
       framing: 0,
-      status: Number(match[2]),
+      status,
       length: undefined,
     };
   }

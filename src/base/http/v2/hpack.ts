@@ -1,12 +1,11 @@
 /** The compression of header fields in HTTP/2 (RFC 7541). */
 import type { Buffer } from "node:buffer";
-import { checkField, type HeaderList } from "../headers.ts";
+import { fieldEncoder, type HeaderList } from "../headers.ts";
 import { ErrorCode, SessionError } from "./frames.ts";
 import { decodeHuffman } from "./huffman.ts";
 
 const TABLE_BYTES = 4096;
 const ENTRY_OVERHEAD_BYTES = 32;
-const MAX_CACHED_NAMES = 512;
 
 /** Appendix A, with `=` before a value. The first entry has index 1. */
 const STATIC_TABLE = `:authority :method=GET :method=POST :path=/ :path=/index.html :scheme=http :scheme=https
@@ -127,36 +126,30 @@ function encodeInteger(value: number, prefixBits: number): string {
   return text + String.fromCharCode(rest);
 }
 
-/** How each name that has been sent is written, by the name in the case that it was given in. */
-const encodedNames = new Map<string, string>();
-
 function encodeName(given: string): string {
   const name = given.toLowerCase();
   const index = STATIC_TABLE.findIndex((field) => field.name === name) + 1;
-  const encoded = index > 0 ? encodeInteger(index, 4) : `\0${encodeInteger(name.length, 7)}${name}`;
-  if (encodedNames.size >= MAX_CACHED_NAMES) encodedNames.clear();
-  encodedNames.set(given, encoded);
-  return encoded;
+  return index > 0 ? encodeInteger(index, 4) : `\0${encodeInteger(name.length, 7)}${name}`;
+}
+
+function encodeValue(value: string): string {
+  return encodeInteger(value.length, 7) + value;
 }
 
 /**
- * One field, as text in which each character stands for one byte. The dynamic table is never used, so the size of one
+ * Fields as text in which each character stands for one byte. The dynamic table is never used, so the size of one
  * client's fields on a shared connection tells nothing of another's (RFC 7541 section 7.1).
  */
-export function encodeField(name: string, value: string): string {
-  return (encodedNames.get(name) ?? encodeName(name)) + encodeInteger(value.length, 7) + value;
-}
+export const encodeFields: (headers: HeaderList) => string = fieldEncoder(encodeName, (value) =>
+  encodeValue(withoutPadding(value)),
+);
 
-/** Throws if a name or value is one that HTTP forbids. */
-export function encodeFields(headers: HeaderList): string {
-  let block = "";
-  for (let i = 0; i < headers.length; i += 2) {
-    const name = headers[i] as string;
-    const value = headers[i + 1] as string;
-    checkField(name, value);
-    block += encodeField(name, withoutPadding(value));
-  }
-  return block;
+const OWN_NAMES = [":status", ":method", ":scheme", ":authority", ":path", "content-length", "date", "te"] as const;
+const ENCODED_OWN_NAMES = new Map(OWN_NAMES.map((name) => [name, encodeName(name)]));
+
+/** As `encodeFields`, for one field whose value the node has made or checked. */
+export function encodeField(name: (typeof OWN_NAMES)[number], value: string): string {
+  return ENCODED_OWN_NAMES.get(name) + encodeValue(value);
 }
 
 /** HTTP/1.1 ignores white space around a value, but HTTP/2 forbids it (RFC 9113 section 8.2.1). */

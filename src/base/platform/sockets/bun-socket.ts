@@ -1,5 +1,7 @@
 /** Plain TCP and Unix sockets on Bun's own API, which takes a fifth less CPU for a request than its `node:net`. */
+
 import { openLibc } from "../libc.ts";
+import { disposeOf } from "./read-buffers.ts";
 import {
   type Endpoint,
   endpointOf,
@@ -35,6 +37,7 @@ class BunSocket extends Socket {
     // The peer has gone. Reading reports that, after whatever the peer had sent.
     if (taken < 0) return length;
     this.blocked = taken < length;
+    if (taken === bytes.length) disposeOf(bytes);
     return taken;
   }
 
@@ -58,8 +61,8 @@ const EVENTS: Bun.SocketHandler<BunSocket | undefined> = {
   data: (native, bytes) => native.data?.received(bytes),
   drain: (native) => native.data?.writable(),
   end: (native) => native.data?.ended(),
-  close: (native, error) => native.data?.destroy(error ?? undefined),
-  error: (native, error) => native.data?.destroy(error),
+  close: (native, error) => native.data?.lost(error ?? undefined),
+  error: (native, error) => native.data?.lost(error),
 };
 
 export async function listenOnBun(options: ListenOptions, accept: (socket: Socket) => void): Promise<SocketServer> {

@@ -14,8 +14,8 @@ export class NodeSocket extends Socket {
       .on("data", (bytes) => this.received(bytes as Buffer))
       .on("drain", () => this.writable())
       .on("end", () => this.ended())
-      .on("error", (error) => this.destroy(error))
-      .on("close", () => this.destroy());
+      .on("error", (error) => this.lost(error))
+      .on("close", () => this.lost(undefined));
   }
 
   get remote(): Endpoint {

@@ -8,7 +8,9 @@ const GATHER_BYTES = 256 * 1024;
 
 /** Parts are joined here when the runtime copies what it is given before it returns. */
 let scratch: Buffer | undefined;
+const toDeliver: Socket[] = [];
 const toFlush: Socket[] = [];
+let isFlushScheduled = false;
 
 /** Bytes, or text in which each character stands for one byte. */
 export type Part = string | Uint8Array;
@@ -52,6 +54,7 @@ export abstract class Socket {
   private partsBytes = 0;
   private queue: Uint8Array[] | undefined;
   private flushScheduled = false;
+  private undelivered: Buffer | undefined;
   private paused = false;
   private afterBacklog: "close" | "shutdown" | undefined;
 
@@ -99,11 +102,16 @@ export abstract class Socket {
     if (length > 0) this.sendJoined(parts, start, parts.length, length);
   }
 
-  /** Flushes at the end of this turn of the event loop, so that what else is written by then shares the system call. */
+  /**
+   * Flushes by the end of this turn of the event loop. What else is written by then shares the system call, and the
+   * calls of many sockets in a row wake their readers less often. A large write is flushed now, so `backlog` is true.
+   */
   flushSoon(): void {
+    if (this.partsBytes >= DIRECT_BYTES) return void this.flush();
     if (this.flushScheduled) return;
     this.flushScheduled = true;
-    if (toFlush.push(this) === 1) setImmediate(Socket.flushScheduled);
+    toFlush.push(this);
+    Socket.scheduleFlush();
   }
 
   pause(): void {
@@ -139,18 +147,29 @@ export abstract class Socket {
     this.handler.onClose(error);
   }
 
-  /** For the runtime to call. A fault in a handler ends one connection, not the thread. */
+  /**
+   * For the runtime to call. Small reads wait until the runtime has read from every socket that is ready. Handling them
+   * in a row keeps the processor's caches warm, which a system call between each two does not.
+   */
   received(bytes: Buffer): void {
-    try {
-      if (!this.closed) this.handler.onData(bytes);
-    } catch (error) {
-      this.destroy(error as Error);
-    }
+    this.deliver();
+    this.undelivered = bytes;
+    if (bytes.length >= DIRECT_BYTES) return void this.deliver();
+    if (toDeliver.push(this) > 1) return;
+    setImmediate(Socket.deliverAll);
+    Socket.scheduleFlush();
   }
 
-  /** For the runtime to call. */
+  /** For the runtime to call when the peer has closed its sending side. */
   ended(): void {
+    this.deliver();
     if (!this.closed) this.handler.onEnd();
+  }
+
+  /** For the runtime to call when the connection is over. */
+  lost(error: Error | undefined): void {
+    this.deliver();
+    this.destroy(error);
   }
 
   /** For the runtime to call when it takes bytes again. */
@@ -161,15 +180,27 @@ export abstract class Socket {
     let sent = 0;
     while (sent < queue.length && !this.blocked && !this.closed) {
       const bytes = queue[sent] as Uint8Array;
-      const taken = this.transmit(bytes, bytes.length);
+      const { length } = bytes;
+      const taken = this.transmit(bytes, length);
       this.backlog -= taken;
-      if (taken < bytes.length) queue[sent] = bytes.subarray(taken);
+      if (taken < length) queue[sent] = bytes.subarray(taken);
       else sent++;
     }
     if (this.closed) return;
     this.queue = sent < queue.length ? queue.slice(sent) : undefined;
     if (!this.queue && this.afterBacklog) this.finish(this.afterBacklog === "close");
     if (!this.closed) this.handler.onProgress();
+  }
+
+  /** A fault in a handler ends one connection, not the thread. */
+  private deliver(): void {
+    const bytes = this.undelivered;
+    this.undelivered = undefined;
+    try {
+      if (bytes && !this.closed) this.handler.onData(bytes);
+    } catch (error) {
+      this.destroy(error as Error);
+    }
   }
 
   private finishAfterBacklog(action: "close" | "shutdown"): void {
@@ -205,7 +236,17 @@ export abstract class Socket {
     this.backlog += rest.length;
   }
 
-  private static flushScheduled(): void {
+  private static deliverAll(): void {
+    for (const socket of toDeliver.splice(0)) socket.deliver();
+  }
+
+  private static scheduleFlush(): void {
+    if (!isFlushScheduled) setImmediate(Socket.flushAll);
+    isFlushScheduled = true;
+  }
+
+  private static flushAll(): void {
+    isFlushScheduled = false;
     for (const socket of toFlush.splice(0)) {
       socket.flushScheduled = false;
       socket.flush();
