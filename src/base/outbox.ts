@@ -1,4 +1,4 @@
-import { setImmediate } from "node:timers";
+import { atTurnEnd } from "./turn.ts";
 
 /** Messages for another thread. Those of one turn cross together, but only so many, so that both threads keep busy. */
 export class Outbox<Message> {
@@ -11,8 +11,12 @@ export class Outbox<Message> {
 
   post(message: Message): void {
     const waiting = this.messages.push(message);
-    if (waiting === 1) setImmediate(() => this.flush());
+    if (waiting === 1) atTurnEnd(this, "thread");
     else if (waiting >= this.batchSize) this.flush();
+  }
+
+  flushAtTurnEnd(): void {
+    this.flush();
   }
 
   flush(): void {

@@ -5,6 +5,9 @@ export interface Libc extends Disposable {
   listen(socket: number, backlog: number): number;
   close(descriptor: number): number;
   madvise(memory: Uint8Array, length: bigint, advice: number): number;
+  mincore(memory: Uint8Array, length: bigint, pages: Uint8Array): number;
+  getrusage(who: number, usage: Uint8Array): number;
+  getpagesize(): number;
 }
 
 interface Library {
@@ -19,6 +22,9 @@ const SIGNATURES = {
   listen: [["i32", "i32"], "i32"],
   close: [["i32"], "i32"],
   madvise: [["buffer", "u64", "i32"], "i32"],
+  mincore: [["buffer", "u64", "buffer"], "i32"],
+  getrusage: [["i32", "buffer"], "i32"],
+  getpagesize: [[], "i32"],
 };
 
 export async function openLibc(): Promise<Libc> {

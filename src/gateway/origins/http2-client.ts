@@ -57,7 +57,7 @@ export class Http2Client extends Http2Session implements OriginConnection {
     this.lastStreamId = this.lastStreamId === 0 ? 1 : this.lastStreamId + 2;
     this.retired ||= this.lastStreamId === MAX_31_BITS;
     const stream = new Http2Stream(this, this.lastStreamId, this.peerStreamWindow);
-    this.streams.set(stream.id, stream);
+    this.streams.add(stream.id, stream);
     this.idle.clear();
     stream.sendHead(block, head.length === 0 && !head.hasTrailers);
     return new Http2Request(this, stream, head.method === "HEAD", listener);

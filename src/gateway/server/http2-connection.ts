@@ -150,7 +150,7 @@ export class Http2Connection extends Http2Session implements OpenConnection {
     const stream = new Http2Stream(this, id, this.peerStreamWindow);
     stream.hasHead = true;
     this.lastStreamId = id;
-    this.streams.set(id, stream);
+    this.streams.add(id, stream);
     // The time of a head that is still coming starts now.
     this.waitsFor = undefined;
     this.timeout.clear();

@@ -1,4 +1,5 @@
 import { messageOf } from "../../base/errors.ts";
+import { IdTable } from "../../base/id-table.ts";
 import { Logger, type LogRecord } from "../../base/telemetry/log.ts";
 import type { Database } from "../../stores/database.ts";
 import { linkImports } from "../abi/abi.ts";
@@ -28,7 +29,7 @@ type FilterLink = Link<Loaded, Reply>;
 
 /** The inside of a filter's Worker. It holds several filters when they share memory, or during a reload. */
 export class FilterWorker extends GuestWorker<FilterToLoad, Loaded, Command, Reply> {
-  private readonly streams = new Map<FilterLink, Map<number, FilterStream>>();
+  private readonly streams = new Map<FilterLink, IdTable<FilterStream>>();
   private readonly shared = new SharedMemory();
   private database: Database | undefined;
 
@@ -102,10 +103,10 @@ export class FilterWorker extends GuestWorker<FilterToLoad, Loaded, Command, Rep
 
   private open(link: FilterLink, { id, info }: Command & { kind: "open" }): void {
     const emit = (output: Output): void => this.reply(link, { id, output });
-    const streams = this.streams.get(link) ?? new Map();
+    const streams = this.streams.get(link) ?? new IdTable<FilterStream>(256);
     this.streams.set(link, streams);
     try {
-      streams.set(id, link.loaded.program.open(info, emit));
+      streams.add(id, link.loaded.program.open(info, emit));
     } catch (error) {
       emit(failureOf(error));
     }

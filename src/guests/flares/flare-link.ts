@@ -10,7 +10,7 @@ import type { Command, Flare, FlareToLoad, Job, Reply } from "./protocol.ts";
 
 /** A Worker that has not given up on a job this long after its fetch and its wall time ended is stuck. */
 const STUCK_AFTER_MS = 10_000;
-const BATCH_SIZE = 12;
+const BATCH_SIZE = 64;
 
 /** Hears a running job whose bodies stream, and answers through `feed`. */
 export type SignalListener = (signal: Signal, feed: (input: StreamInput) => void) => void;
@@ -95,7 +95,7 @@ export class FlareLink extends WorkerLink<Command, Reply, PendingJob> {
       this.timer ??= setTimeout(() => this.expire(), Math.min(timeoutMs, STUCK_AFTER_MS));
       this.post({ id, event });
       client?.onEnd(
-        (complete) => !complete && this.calls.has(id) && this.post({ feed: id, input: { kind: "broken" } }),
+        (complete) => !complete && this.calls.get(id) && this.post({ feed: id, input: { kind: "broken" } }),
       );
     });
   }
@@ -113,7 +113,7 @@ export class FlareLink extends WorkerLink<Command, Reply, PendingJob> {
     const { timeout_ms, fetch_timeout_ms } = this.flare.grants.limits;
     const now = performance.now();
     let nextCheckMs = Math.min(STUCK_AFTER_MS, this.timeoutMs);
-    for (const [id, job] of this.calls) {
+    for (const job of this.calls.values()) {
       if (job.deadline > now) {
         nextCheckMs = Math.min(nextCheckMs, job.deadline - now);
         break;
@@ -123,8 +123,8 @@ export class FlareLink extends WorkerLink<Command, Reply, PendingJob> {
       }
       if (job.hasFailed) continue;
       job.fail(new EdgeError("guest-timeout", `the guest took over ${this.timeoutMs} ms (limits.timeout_ms)`));
-      this.expired[0] = id;
-      if (job.listener) this.post({ feed: id, input: { kind: "broken" } });
+      this.expired[0] = job.id;
+      if (job.listener) this.post({ feed: job.id, input: { kind: "broken" } });
     }
     this.timer = this.calls.size > 0 ? setTimeout(() => this.expire(), nextCheckMs) : undefined;
   }

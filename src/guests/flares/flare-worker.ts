@@ -1,6 +1,6 @@
 import { messageOf } from "../../base/errors.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
-import { enablePageRelease, MIN_RELEASE_BYTES } from "../../base/platform/zero-pages.ts";
+import { enablePageTracking } from "../../base/platform/page-wiper.ts";
 import { Logger } from "../../base/telemetry/log.ts";
 import type { Peers } from "../../stores/peers.ts";
 import type { StoreSession } from "../../stores/session.ts";
@@ -54,7 +54,7 @@ export class FlareWorker extends GuestWorker<FlareToLoad, Loaded, Command, Reply
         this.stores = new StoreSession(this.access.stores, grants.site);
         this.peers = this.access.peers && (await import("comlink")).wrap<Peers>(this.access.peers);
       }
-      if (module.initialMemoryBytes >= MIN_RELEASE_BYTES) await enablePageRelease();
+      await enablePageTracking();
       const blueprint = {
         cores: module.cores.map((core) => new WebAssembly.Module(core.slice())),
         wiring: module.wiring,

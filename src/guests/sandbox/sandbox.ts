@@ -1,6 +1,7 @@
 import { setImmediate } from "node:timers";
 import { messageOf } from "../../base/errors.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
+import { PageWiper } from "../../base/platform/page-wiper.ts";
 import type { Limits } from "../../config/guest-schema.ts";
 import { Control } from "../wasm/instrument.ts";
 import { ALLOCATOR } from "../wasm/wiring.ts";
@@ -66,6 +67,7 @@ export class Sandbox<C extends Call> {
   private readonly initialBytes: number;
   /** Set when an import can suspend. Holds the exports that have been wrapped for it. */
   private promised: Map<string, GuestFunction> | undefined;
+  private wiper: PageWiper | undefined;
   private budget: CpuBudget;
   private allowedMs: number;
   /** Why the invocation must end. It sticks, because the guest can catch what the host throws. */
@@ -181,7 +183,9 @@ export class Sandbox<C extends Call> {
     // One large invocation must not leave all later ones to wipe what it grew.
     this.oversizedRuns = whole.length > 2 * this.memory.size ? this.oversizedRuns + 1 : 0;
     if (this.oversizedRuns > MAX_OVERSIZED_RUNS) return false;
-    this.snapshot.restore(whole);
+    if (this.wiper?.memory !== whole) this.wiper = new PageWiper(whole, this.snapshot.zeroRanges(whole.length));
+    this.wiper.wipe();
+    this.snapshot.restoreData(whole);
     this.instances.control(Control.restore);
     this.failure = undefined;
     this.onSuspend = undefined;

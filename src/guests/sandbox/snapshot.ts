@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import { isDeepStrictEqual } from "node:util";
-import { zero } from "../../base/platform/zero-pages.ts";
+import type { Range } from "../../base/platform/page-wiper.ts";
 
 const latest = new WeakMap<object, MemorySnapshot>();
 const BLOCK_BYTES = 4096;
@@ -30,14 +30,14 @@ export class MemorySnapshot {
     }
   }
 
-  /** Whatever the memory has grown by since is zeroed. */
-  restore(memory: Buffer): void {
-    let position = 0;
-    for (const { offset, bytes } of this.runs) {
-      zero(memory, position, offset);
-      memory.set(bytes, offset);
-      position = offset + bytes.length;
-    }
-    zero(memory, position, memory.length);
+  /** The parts of a memory of `length` bytes that are zeros, which include whatever it has grown by. */
+  zeroRanges(length: number): Range[] {
+    const starts = [0, ...this.runs.map(({ offset, bytes }) => offset + bytes.length)];
+    return starts.map((start, index) => [start, this.runs[index]?.offset ?? length]);
+  }
+
+  /** Restores all but the zeros. */
+  restoreData(memory: Buffer): void {
+    for (const { offset, bytes } of this.runs) memory.set(bytes, offset);
   }
 }

@@ -1,3 +1,4 @@
+import { IdTable } from "../../base/id-table.ts";
 import { Outbox } from "../../base/outbox.ts";
 import type { LinkRequest, LoadResult, WorkerBroker } from "./protocol.ts";
 
@@ -21,7 +22,7 @@ export class WorkerLink<Command, Reply extends { id: number }, C extends Call<Re
   readonly ended: Promise<string | undefined>;
   isOver = false;
   /** In the order in which they were begun. */
-  protected readonly calls = new Map<number, C>();
+  protected calls = new IdTable<C>(256);
   protected readonly expired = new Float64Array(new SharedArrayBuffer(Float64Array.BYTES_PER_ELEMENT));
   private readonly id = crypto.randomUUID();
   private readonly loading = Promise.withResolvers<string | undefined>();
@@ -52,7 +53,7 @@ export class WorkerLink<Command, Reply extends { id: number }, C extends Call<Re
 
   /** Returns the ID that the call's commands and replies carry. */
   begin(call: C): number {
-    this.calls.set(++this.lastCall, call);
+    this.calls.add(++this.lastCall, call);
     return this.lastCall;
   }
 
@@ -91,7 +92,7 @@ export class WorkerLink<Command, Reply extends { id: number }, C extends Call<Re
     this.loading.resolve(cause ?? "it has stopped");
     this.ending.resolve(cause);
     const lost = [...this.calls.values()];
-    this.calls.clear();
+    this.calls = new IdTable(1);
     for (const call of lost) call.onLost(cause ?? "it has stopped");
   }
 }

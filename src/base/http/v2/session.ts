@@ -1,6 +1,8 @@
 /** What both ends of an HTTP/2 connection do alike (RFC 9113): settings, flow control, and the bounds on a peer. */
+
 import type { Buffer } from "node:buffer";
 import { messageOf } from "../../errors.ts";
+import { IdTable } from "../../id-table.ts";
 import type { Socket, SocketHandler } from "../../platform/sockets/socket.ts";
 import type { HeaderList } from "../headers.ts";
 import { type Frame, FrameReader } from "./frame-reader.ts";
@@ -43,7 +45,8 @@ const FIXED_LENGTHS: Readonly<Record<number, number>> = {
 };
 
 export abstract class Http2Session implements SocketHandler, StreamSession {
-  protected readonly streams = new Map<number, Http2Stream>();
+  /** Stream IDs are odd, so an odd number of slots has them all used. */
+  protected readonly streams = new IdTable<Http2Stream>(63);
   protected readonly reader: FrameReader;
   /** The highest ID that a stream has been opened with. */
   protected lastStreamId = 0;

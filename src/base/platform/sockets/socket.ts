@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { setImmediate } from "node:timers";
+import { atTurnEnd, scheduleTurnEnd } from "../../turn.ts";
 
 /** A part of this size goes to the kernel by itself. Smaller ones are joined, since a copy costs less than a call. */
 const DIRECT_BYTES = 64 * 1024;
@@ -9,8 +10,6 @@ const GATHER_BYTES = 256 * 1024;
 /** Parts are joined here when the runtime copies what it is given before it returns. */
 let scratch: Buffer | undefined;
 const toDeliver: Socket[] = [];
-const toFlush: Socket[] = [];
-let isFlushScheduled = false;
 
 /** Bytes, or text in which each character stands for one byte. */
 export type Part = string | Uint8Array;
@@ -110,8 +109,12 @@ export abstract class Socket {
     if (this.partsBytes >= DIRECT_BYTES) return void this.flush();
     if (this.flushScheduled) return;
     this.flushScheduled = true;
-    toFlush.push(this);
-    Socket.scheduleFlush();
+    atTurnEnd(this, "socket");
+  }
+
+  flushAtTurnEnd(): void {
+    this.flushScheduled = false;
+    this.flush();
   }
 
   pause(): void {
@@ -157,7 +160,7 @@ export abstract class Socket {
     if (bytes.length >= DIRECT_BYTES) return void this.deliver();
     if (toDeliver.push(this) > 1) return;
     setImmediate(Socket.deliverAll);
-    Socket.scheduleFlush();
+    scheduleTurnEnd();
   }
 
   /** For the runtime to call when the peer has closed its sending side. */
@@ -238,19 +241,6 @@ export abstract class Socket {
 
   private static deliverAll(): void {
     for (const socket of toDeliver.splice(0)) socket.deliver();
-  }
-
-  private static scheduleFlush(): void {
-    if (!isFlushScheduled) setImmediate(Socket.flushAll);
-    isFlushScheduled = true;
-  }
-
-  private static flushAll(): void {
-    isFlushScheduled = false;
-    for (const socket of toFlush.splice(0)) {
-      socket.flushScheduled = false;
-      socket.flush();
-    }
   }
 }
 
