@@ -13,29 +13,34 @@ import {
   hasNoBody,
 } from "../../base/http/message.ts";
 import type { ProxyHeader } from "../../base/http/proxy-protocol.ts";
-import type { Socket } from "../../base/platform/sockets/socket.ts";
+import type { Endpoint, Socket } from "../../base/platform/sockets/socket.ts";
 import type { Logger } from "../../base/telemetry/log.ts";
 import type { ServerContext } from "./context.ts";
 
 /** Who is at the other end of a connection: the socket's peer, or the client that a PROXY header has named. */
 export class Peer implements ClientConnection {
-  private knownAddress: string | undefined;
+  /** Asking the socket takes system calls, which most requests to flares never need. So each is asked once, if at all. */
+  private remote: Endpoint | undefined;
+  private local: Endpoint | undefined;
   private listeners: (() => void)[] | undefined;
 
   constructor(
     private readonly socket: Socket,
-    private readonly announced: ProxyHeader["endpoints"],
-  ) {}
+    announced: ProxyHeader["endpoints"],
+  ) {
+    this.remote = announced?.remote;
+    this.local = announced?.local;
+  }
 
-  /** Asking the socket is a system call, which most requests to flares never need. */
   get address(): string {
-    this.knownAddress ??= (this.announced ?? this.socket).remote.address;
-    return this.knownAddress;
+    this.remote ??= this.socket.remote;
+    return this.remote.address;
   }
 
   details(protocol: string): ConnectionDetails {
-    const { remote, local } = this.announced ?? this.socket;
-    return { protocol, port: remote.port, localAddress: local.address, localPort: local.port };
+    this.remote ??= this.socket.remote;
+    this.local ??= this.socket.local;
+    return { protocol, port: this.remote.port, localAddress: this.local.address, localPort: this.local.port };
   }
 
   onClose(listener: () => void): void {

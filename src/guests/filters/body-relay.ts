@@ -2,6 +2,7 @@ import { type Body, bodyLength, discardBody, discardRest } from "../../base/http
 import { BodySink } from "../../base/http/body-sink.ts";
 import { type Chunk, ChunkSource } from "../../base/http/chunk-source.ts";
 import { EdgeError } from "../../base/http/edge-error.ts";
+import { Timeout } from "../../base/timeout.ts";
 import { bodyTooLarge } from "../abi/filter/body-buffer.ts";
 import type { Release, Side } from "../abi/filter/events.ts";
 import type { FilterRunner } from "./runner.ts";
@@ -37,7 +38,8 @@ export class BodyRelay {
   private forwarded = false;
   private pulling = false;
   private waiting: boolean;
-  private timer: ReturnType<typeof setTimeout> | undefined;
+  private readonly timeout = new Timeout(this);
+  private isTimed = false;
 
   constructor(
     private readonly runner: FilterRunner,
@@ -134,11 +136,12 @@ export class BodyRelay {
   }
 
   private letGo(count: number): Uint8Array[] {
+    if (this.held.length === 0) return [];
     const chunks = this.held.splice(0, count);
     const bytes = chunks.reduce((total, chunk) => total + chunk.length, 0);
     this.releasedChunks += chunks.length;
     this.heldBytes -= bytes;
-    if (chunks.length > 0) this.runner.counts.heldBytes.add(-bytes - chunks.length * CHUNK_OVERHEAD_BYTES);
+    this.runner.counts.heldBytes.add(-bytes - chunks.length * CHUNK_OVERHEAD_BYTES);
     return chunks;
   }
 
@@ -180,16 +183,14 @@ export class BodyRelay {
     const timed = waiting || (this.side === "request" && !this.forwarded);
     if (waiting !== this.waiting) this.runner.counts.waiting.add(waiting ? 1 : -1);
     this.waiting = waiting;
-    if (!timed || progressed) {
-      clearTimeout(this.timer);
-      this.timer = undefined;
-    }
-    if (timed) this.timer ??= setTimeout(() => this.expire(), this.runner.filter.grants.limits.timeout_ms);
+    if (!timed) this.timeout.clear();
+    else if (progressed || !this.isTimed) this.timeout.set(this.runner.filter.grants.limits.timeout_ms);
+    this.isTimed = timed;
   }
 
-  private expire(): void {
+  onTimeout(): void {
     const limit = `${this.runner.filter.grants.limits.timeout_ms} ms (limits.timeout_ms)`;
-    this.timer = undefined;
+    this.isTimed = false;
     const { side, source } = this;
     const sender = side === "request" ? "request-timeout" : "origin-timeout";
     this.ends.fail(

@@ -8,7 +8,7 @@ import type { RunnerServices, Usage } from "../workers/versions.ts";
 import type { Command, FilterToLoad, Reply, WasmFilter } from "./protocol.ts";
 import type { FILTER_COUNTS, FilterVersion } from "./versions.ts";
 
-const BATCH_SIZE = 32;
+const BATCH_SIZE = 128;
 
 export type FilterCounts = Record<keyof typeof FILTER_COUNTS, SharedCount>;
 

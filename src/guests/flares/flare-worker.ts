@@ -15,6 +15,9 @@ import type { Command, FlareToLoad, Job, Reply } from "./protocol.ts";
 /** From this size on, moving a buffer to another thread beats copying it. */
 const TRANSFER_BYTES = 64 * 1024;
 
+/** Reading the thread's CPU clock costs as much as a small job, so the metric is brought up to date only this often. */
+const CPU_COUNT_MS = 20;
+
 interface Loaded {
   program: Program;
   cpuMicros: BigInt64Array;
@@ -40,6 +43,7 @@ export class FlareWorker extends GuestWorker<FlareToLoad, Loaded, Command, Reply
   private concurrency = 1;
   private running = 0;
   private countedMicros = 0;
+  private cpuTimer: ReturnType<typeof setTimeout> | undefined;
 
   protected override get hasRoom(): boolean {
     return this.running < this.concurrency;
@@ -97,9 +101,8 @@ export class FlareWorker extends GuestWorker<FlareToLoad, Loaded, Command, Reply
   }
 
   protected override beforeSending({ loaded }: FlareLink, replies: Reply[]): ArrayBuffer[] {
-    const micros = Math.round(1000 * threadCpuMs());
-    Atomics.add(loaded.cpuMicros, 0, BigInt(micros - this.countedMicros));
-    this.countedMicros = micros;
+    if (this.countedMicros === 0) this.countCpu(loaded);
+    else this.cpuTimer ??= setTimeout(() => this.countCpu(loaded), CPU_COUNT_MS);
     // Each is a copy out of a guest's memory that nothing else holds.
     const large: ArrayBuffer[] = [];
     for (const reply of replies) {
@@ -111,6 +114,13 @@ export class FlareWorker extends GuestWorker<FlareToLoad, Loaded, Command, Reply
 
   protected override async close(): Promise<void> {
     await this.stores?.close();
+  }
+
+  private countCpu({ cpuMicros }: Loaded): void {
+    const micros = Math.round(1000 * threadCpuMs());
+    Atomics.add(cpuMicros, 0, BigInt(micros - this.countedMicros));
+    this.countedMicros = micros;
+    this.cpuTimer = undefined;
   }
 
   private jobsOf(link: FlareLink): Jobs {
