@@ -11,8 +11,8 @@ import { until } from "./wait.ts";
 export const ROOT = resolve(import.meta.dirname, "../..");
 export const TARGET = process.env.EDGED_TARGET ?? "bun";
 
-/** Runs the whole suite through listener Workers. */
-const LISTENER_THREADS = process.env.EDGED_THREADS && { threads: Number(process.env.EDGED_THREADS) };
+/** Runs the whole suite on that many gateway threads. */
+const GATEWAY_THREADS = process.env.EDGED_THREADS && { threads: Number(process.env.EDGED_THREADS) };
 
 const LAUNCHERS = {
   binary: [join(ROOT, "dist/edged")],
@@ -48,7 +48,7 @@ export function nodeYaml(config) {
   return stringify({
     admin: { listen: "127.0.0.1:0" },
     ...config,
-    listen: { http: "127.0.0.1:0", ...LISTENER_THREADS, ...config.listen },
+    listen: { http: "127.0.0.1:0", ...GATEWAY_THREADS, ...config.listen },
   });
 }
 

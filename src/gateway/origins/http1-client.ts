@@ -101,6 +101,7 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
     if (!this.listener || this.answered) return void this.socket.destroy();
     this.hasReceived = true;
     this.parser.push(bytes);
+    if (this.body) this.readBody(this.body);
     while (this.listener && !this.body && !this.answered) {
       const head = this.parser.readHead();
       if (!head) return;
@@ -108,7 +109,6 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
       else if (head.status === 101) return void this.upgrade(head, this.listener);
       else this.listener.onInterim(head.status, passedHeaders(head.headers));
     }
-    if (this.body) this.readBody(this.body);
     if (this.answered) this.settle();
     else this.listener?.onProgress();
   }
@@ -161,6 +161,8 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
       body = { stream: this.body, length: head.length };
     }
     const chunks = framing === "chunked" ? this.body : undefined;
+    // Before the head is passed on, so that a body which is malformed from its start still gets the client a 502.
+    if (this.body) this.readBody(this.body);
     listener.onResponse({
       status,
       headers: passedHeaders(head.headers),

@@ -2,16 +2,17 @@
 
 import { Buffer } from "node:buffer";
 import { markDisposable } from "../../platform/sockets/read-buffers.ts";
-import { type HeaderList, isNamed, listMembers } from "../headers.ts";
+import { type HeaderList, HeaderNames, hasHeader, isNamed, listMembers } from "../headers.ts";
 import { readFieldName } from "./field-names.ts";
 
 const [TAB, LF, CR, SPACE, ZERO, DELETE] = [9, 10, 13, 32, 48, 127] as const;
 const NOTHING = Buffer.alloc(0);
+const FRAMING_NAMES = new HeaderNames(["content-length", "transfer-encoding"]);
 const MAX_CHUNK_LINE_BYTES = 4096;
 
-const TOKEN = "[!#$%&'*+\\-.^_`|~0-9A-Za-z]+";
-const QUOTED = '"(?:[\\t !#-[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';
-const CHUNK_LINE = new RegExp(`^([0-9A-Fa-f]+)([ \\t]*)(?:;${TOKEN}(?:=(?:${TOKEN}|${QUOTED}))?)*\\r$`);
+/** Extensions are ignored, but a quoted one must end on its line, or another parser might read on into the data. */
+const CHUNK_LINE =
+  /^([0-9A-Fa-f]+)[ \t]*(?:;(?:[\t !#-~\x80-\xff]|"(?:[\t !#-[\]-~\x80-\xff]|\\[\t -~\x80-\xff])*")*)?\r$/;
 
 /** The bytes are not a message that can be passed on. The text never quotes them, since they may hold a secret. */
 export class MalformedMessage extends Error {}
@@ -21,6 +22,7 @@ export class HeadTooLarge extends MalformedMessage {}
 export type Framing = number | "chunked" | "close";
 
 export interface Head {
+  /** A later minor version counts as 1.1 (RFC 9110 section 2.5). */
   version: "1.0" | "1.1";
   headers: HeaderList;
   /** The sender will keep the connection open after this message. */
@@ -43,12 +45,13 @@ export abstract class MessageParser<H extends Head> {
   /** How far past `offset` an unfinished head has been checked, and where its last line starts. */
   private scanned = 0;
   private lineStart = 0;
+  private hasControlBytes = false;
   private state: BodyState = "done";
   private remaining = 0;
 
   /**
-   * A `tolerant` parser also takes lines of a head that end in a bare LF, and spaces after a chunk's size. That is safe
-   * for a response, which no other parser has read before this one.
+   * A `tolerant` parser mends what it can of a sloppy head. That is safe for a response, which no other parser has read
+   * before this one. A request may have passed a proxy that has mended it in another way.
    */
   constructor(
     public maxHeadBytes: number,
@@ -106,13 +109,14 @@ export abstract class MessageParser<H extends Head> {
     const length = this.scanLines(this.tolerant);
     if (length === 0) {
       // Another protocol may never send an empty line, so it is refused by its first.
-      if (!hadStartLine && this.lineStart > 0) this.parseStartLine(this.text(this.lineStart));
+      if (!hadStartLine && this.lineStart > 0) this.parseStartLine(this.headText(this.lineStart));
       return undefined;
     }
-    const text = this.text(length);
+    const text = this.headText(length);
+    this.hasControlBytes = false;
     const head = this.parseStartLine(text);
-    this.readFields(text, text.indexOf("\n") + 1, head.headers);
-    head.framing = this.framingOf(head, readControlFields(head));
+    this.readFields(text, text.indexOf("\n") + 1, head.headers, this.tolerant);
+    head.framing = this.framingOf(head, readControlFields(head, this.tolerant));
     this.trailers = undefined;
     this.remaining = typeof head.framing === "number" ? head.framing : 0;
     if (typeof head.framing === "number") this.state = head.framing > 0 ? "length" : "done";
@@ -147,7 +151,9 @@ export abstract class MessageParser<H extends Head> {
       const length = this.scanLines(false);
       if (length === 0) return false;
       this.trailers = [];
-      this.readFields(this.text(length), 0, this.trailers);
+      this.readFields(this.text(length), 0, this.trailers, false);
+      if (hasHeader(this.trailers, (name) => FRAMING_NAMES.has(name)))
+        throw new MalformedMessage("a trailer declares the length of the body");
       this.state = "done";
     } else if (this.state === "chunk-end") {
       if (this.buffered < 2) return false;
@@ -159,9 +165,9 @@ export abstract class MessageParser<H extends Head> {
       const length = end < 0 ? this.buffered : end - this.offset;
       if (length > MAX_CHUNK_LINE_BYTES) throw new MalformedMessage("the line before a chunk is too long");
       if (end < 0) return false;
-      const [, digits = "", padding] = CHUNK_LINE.exec(this.text(length)) ?? [];
+      const [, digits = ""] = CHUNK_LINE.exec(this.text(length)) ?? [];
       this.remaining = Number.parseInt(digits, 16);
-      if (!Number.isSafeInteger(this.remaining) || (padding && !this.tolerant)) {
+      if (!Number.isSafeInteger(this.remaining)) {
         throw new MalformedMessage("a chunk has a malformed size or extension");
       }
       this.skip(length + 1);
@@ -170,8 +176,8 @@ export abstract class MessageParser<H extends Head> {
     return true;
   }
 
-  /** The length of the lines up to and including an empty one, or 0 if that has not come. They have no control bytes. */
-  private scanLines(allowsBareLf: boolean): number {
+  /** The length of the lines up to and including an empty one, or 0 if that has not come. */
+  private scanLines(tolerant: boolean): number {
     const { buffer, offset } = this;
     const end = Math.min(buffer.length, offset + this.maxHeadBytes);
     let lineStart = offset + this.lineStart;
@@ -182,8 +188,12 @@ export abstract class MessageParser<H extends Head> {
       const isEmptyLine = position === lineStart;
       if (byte === CR && position + 1 === end) break;
       if (byte === CR && buffer[position + 1] === LF) position++;
-      else if (byte !== LF) throw new MalformedMessage("a line of the head has a control character");
-      else if (!allowsBareLf) throw new MalformedMessage("a line of the head ends in LF without CR");
+      else if (byte !== LF) {
+        if (!tolerant || byte === CR || byte === 0)
+          throw new MalformedMessage("a line of the head has a control character");
+        this.hasControlBytes = true;
+        continue;
+      } else if (!tolerant) throw new MalformedMessage("a line of the head ends in LF without CR");
       lineStart = position + 1;
       if (!isEmptyLine) continue;
       this.scanned = 0;
@@ -197,21 +207,37 @@ export abstract class MessageParser<H extends Head> {
   }
 
   /** Consumes `text`, which `scanLines` has measured, and adds its lines from `start` on to `fields`. */
-  private readFields(text: string, start: number, fields: HeaderList): void {
+  private readFields(text: string, start: number, fields: HeaderList, tolerant: boolean): void {
     const { buffer, offset } = this;
     for (let position = offset + start; !isLineBreak(buffer[position] as number); ) {
       const name = readFieldName(buffer, position);
-      // This also refuses a line that is folded onto the one before (RFC 9112 section 5.2).
-      if (name === undefined) throw new MalformedMessage("a header line has a malformed name, or is folded");
+      if (name === undefined) {
+        const line = text.slice(position - offset, text.indexOf("\n", position - offset) + 1);
+        // With white space, it may be folded or be a name in disguise (RFC 9112 section 5), so it is never just dropped.
+        if (!tolerant || !/^[^\s:]+(:|\r?\n)/.test(line))
+          throw new MalformedMessage("a header line has a malformed name, or is folded");
+        position += line.length;
+        continue;
+      }
       let from = position + name.length + 1;
       let to = from;
       while (buffer[to] !== LF) to++;
       position = to + 1;
       while (from < to && (buffer[from] as number) <= SPACE) from++;
-      while (to > from && (buffer[to - 1] as number) <= SPACE) to--;
+      for (; to > from && (buffer[to - 1] as number) <= SPACE; to--) {
+        // Parsers disagree on whether this is still `chunked`.
+        if (buffer[to - 1] === TAB && isNamed(name, "transfer-encoding"))
+          throw new MalformedMessage("a tab follows the transfer coding");
+      }
       fields.push(name, text.slice(from - offset, to - offset));
     }
     this.skip(text.length);
+  }
+
+  /** With a space in place of each control character that has been tolerated (RFC 9110 section 5.5). */
+  private headText(length: number): string {
+    const text = this.text(length);
+    return this.hasControlBytes ? text.replace(/[^\t\r\n -~\x80-\xff]/g, " ") : text;
   }
 
   private text(length: number): string {
@@ -239,7 +265,7 @@ function isLineBreak(code: number): boolean {
 }
 
 /** Fills in what the head says of its connection, and returns the framing that it declares (RFC 9112 section 6). */
-function readControlFields(head: Head): Framing | undefined {
+function readControlFields(head: Head, tolerant: boolean): Framing | undefined {
   const { headers } = head;
   let framing: Framing | undefined;
   let upgrade: string | undefined;
@@ -251,8 +277,12 @@ function readControlFields(head: Head): Framing | undefined {
     const value = headers[i + 1] as string;
     const isLength = isNamed(name, "content-length");
     if (isLength || isNamed(name, "transfer-encoding")) {
-      if (framing !== undefined) throw new MalformedMessage("the head declares the length of the body twice");
-      framing = isLength ? parseLength(value) : parseCoding(value, head);
+      if (tolerant && !isLength && framing !== "chunked" && isNamed(value, "identity")) continue;
+      const declared = isLength ? parseLength(value) : parseCoding(value, head);
+      if (framing !== undefined && !(tolerant && isLength && declared === framing)) {
+        throw new MalformedMessage("the head declares the length of the body twice");
+      }
+      framing = declared;
     } else if (isNamed(name, "connection")) {
       if (value === "keep-alive") persists = true;
       else
@@ -279,6 +309,6 @@ function parseLength(value: string): number {
 }
 
 function parseCoding(value: string, { version }: Head): Framing {
-  if (version === "1.1" && value.toLowerCase() === "chunked") return "chunked";
+  if (version === "1.1" && isNamed(value, "chunked")) return "chunked";
   throw new MalformedMessage("the body has a transfer coding other than HTTP/1.1's chunked");
 }

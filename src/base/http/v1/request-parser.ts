@@ -1,6 +1,6 @@
 import { type Framing, type Head, MalformedMessage, MessageParser } from "./parser.ts";
 
-const REQUEST_LINE = /^[A-Z][A-Z_-]* +[^ \t\r\n]+ +HTTP\/1\.[01]\r\n/;
+const REQUEST_LINE = /^[A-Z][A-Z_-]* +[^ \t\r\n]+ +HTTP\/1\.\d *\r\n/;
 
 export interface RequestHead extends Head {
   method: string;
@@ -20,14 +20,15 @@ export class RequestParser extends MessageParser<RequestHead> {
     const method = text.startsWith("GET ") ? "GET" : text.slice(0, text.indexOf(" "));
     let targetStart = method.length;
     while (text[targetStart] === " ") targetStart++;
+    const targetEnd = text.indexOf(" ", targetStart);
     return {
-      version: text[text.indexOf("\r") - 1] === "1" ? "1.1" : "1.0",
+      version: text[text.indexOf(".", targetEnd) + 1] === "0" ? "1.0" : "1.1",
       headers: [],
       keepAlive: false,
       upgrade: undefined,
       framing: 0,
       method,
-      target: text.slice(targetStart, text.indexOf(" ", targetStart)),
+      target: text.slice(targetStart, targetEnd),
     };
   }
 

@@ -1,7 +1,8 @@
 import { hasNoBody } from "../message.ts";
 import { type Framing, type Head, MalformedMessage, MessageParser } from "./parser.ts";
 
-const STATUS_LINE = /^HTTP\/1\.[01] +([1-9]\d\d)[ \r\n]/;
+/** Some servers write a wrong version, or a status such as `404.1`. */
+const STATUS_LINE = /^HTTP\/\d\.\d +([1-9]\d\d)\D/;
 
 export interface ResponseHead extends Head {
   status: number;
@@ -21,7 +22,7 @@ export class ResponseParser extends MessageParser<ResponseHead> {
     const status = text.startsWith("HTTP/1.1 200 ") ? 200 : Number(STATUS_LINE.exec(text)?.[1]);
     if (Number.isNaN(status)) throw new MalformedMessage("the first line is not HTTP/1.1 or 1.0 and a status");
     return {
-      version: text["HTTP/1.".length] === "1" ? "1.1" : "1.0",
+      version: text.startsWith("HTTP/1.0") ? "1.0" : "1.1",
       headers: [],
       keepAlive: false,
       upgrade: undefined,
@@ -33,6 +34,9 @@ export class ResponseParser extends MessageParser<ResponseHead> {
 
   protected framingOf(head: ResponseHead, declared: Framing | undefined): Framing {
     if (typeof declared === "number") head.length = declared;
+    // Parsers disagree on whether a status that they do not know has the body that it declares.
+    if (declared && head.status > 103 && head.status < 200)
+      throw new MalformedMessage("a 1xx response declares a body");
     if (this.answersHead || head.status < 200 || hasNoBody(head.status)) return 0;
     if (declared === undefined) head.keepAlive = false;
     return declared ?? "close";
