@@ -10,6 +10,8 @@ listen:
   http: 127.0.0.1:8080 # 0.0.0.0:80 serves every interface
   # https: 0.0.0.0:443
   trusted_proxies: [] # CIDR ranges whose X-Forwarded-* headers are believed
+  # proxy_protocol: true      # those proxies begin each connection with a PROXY header
+  # threads: auto             # half of the cores
 
 admin:
   listen: 127.0.0.1:9080 # /healthz, and the API behind the commands
@@ -26,7 +28,7 @@ log:
 sites:
   - name: main # the namespace of its spark, plasma and secrets
     domains: ["*"] # or [shop.example, "*.shop.example"]
-    origin: http://127.0.0.1:3000 # takes the requests that no flare answers
+    origin: http://127.0.0.1:3000 # takes the requests that no flare answers; or h2c://, unix:/path
     # tls: { cert: main.pem, key: main.key, redirect_http: true }
 
     # secrets:

@@ -11,7 +11,7 @@ const MIB = 1024 * 1024;
 const GIB = 1024 * MIB;
 const SLOW_READER_MIB_PER_SECOND = 100;
 
-async function backend(listener: RequestListener): Promise<{ url: string } & Disposable> {
+export async function backend(listener: RequestListener): Promise<{ url: string } & Disposable> {
   const server = createServer(listener).listen({ host: "127.0.0.1", port: 0, backlog: 1024 });
   await once(server, "listening");
   return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}`, [Symbol.dispose]: () => server.close() };

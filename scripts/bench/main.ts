@@ -1,4 +1,5 @@
 /** Runs the benchmarks that the command line names, or all of them, and prints a Markdown table for each. */
+
 import { cpus } from "node:os";
 import { join } from "node:path";
 import { buildExamples } from "../examples.ts";
@@ -13,6 +14,7 @@ import { proxy, threads, tls } from "./proxy.ts";
 import { simulated } from "./simulated.ts";
 import { sockets } from "./sockets.ts";
 import { chart } from "./targets.ts";
+import { upload } from "./upload.ts";
 
 const BENCHMARKS: Record<string, () => Promise<Row[]>> = {
   hello,
@@ -21,6 +23,7 @@ const BENCHMARKS: Record<string, () => Promise<Row[]>> = {
   proxy,
   tls,
   threads,
+  upload,
   compute,
   footprint,
   limits,

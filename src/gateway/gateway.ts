@@ -96,6 +96,7 @@ export class Gateway {
       discardBody(response.body);
       response.body = undefined;
     }
+    if (response.body && "stream" in response.body) response.body.stallMs = site?.config.origin_timeouts.idle_ms;
     const code = response.failure?.code;
     if (code) {
       const fields = { error: code, ...describe(request, site, route) };

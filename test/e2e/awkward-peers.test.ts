@@ -150,6 +150,17 @@ describe("a client", () => {
     client.destroy();
   });
 
+  test("that pipelines 256 requests behind another gets them all, and with more loses its connection", async () => {
+    const answers = async (count) => {
+      const text = await rawExchange(
+        node.url,
+        get("/hello").repeat(count) + get("/hello", "Connection: close\r\n"),
+      ).catch(() => "");
+      return text.split("HTTP/1.1 200").length - 1;
+    };
+    expect([await answers(256), await answers(257)]).toEqual([257, 0]);
+  });
+
   test("that pipelines without reading is served only as fast as it reads", async () => {
     const client = connect(node.url).pause();
     client.write(get("/large").repeat(100));

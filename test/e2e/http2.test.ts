@@ -59,6 +59,7 @@ const node = await bench.start(
       { domains: ["https"], origin: secure.url },
       { domains: ["filtered"], origin: h2c.url, filters: [{ module: "tag.wasm" }] },
       { domains: ["bare"], origin: `h2c://127.0.0.1:${bare.address().port}` },
+      { domains: ["restless"], origin: h2c.url, origin_timeouts: { idle_ms: 200 } },
       { domains: ["wrong"], origin: `h2c://127.0.0.1:${plain.port}` },
     ],
   },
@@ -157,6 +158,15 @@ describe("an HTTP/2 origin", () => {
     expect((await at("bare")).headers["x-edged-error"]).toBe("origin-unreachable");
   });
 
+  test("that ends a response to HEAD in a later frame keeps its length too", async () => {
+    onFrame = ({ type, stream }, socket) => {
+      if (type !== Frame.headers) return;
+      socket.write(frame(Frame.headers, END_HEADERS, stream, block([":status", "200"], ["content-length", "1234"])));
+      setTimeout(() => socket.write(frame(Frame.data, END_STREAM, stream)), 50);
+    };
+    expect((await at("bare", "/", {}, { ":method": "HEAD" })).headers["content-length"]).toBe("1234");
+  });
+
   test("that is none is named in the log", async () => {
     expect((await at("wrong")).status).toBe(502);
     await node.logged("speak HTTP/2");
@@ -237,6 +247,25 @@ describe("an HTTP/2 client", () => {
     session.send(...frames);
     expect((await session.next(Frame.goAway)).payload.readUInt32BE(4)).toBe(11);
     await ended;
+  });
+
+  test("that makes no room for a response loses its stream, though the origin has sent it all", async () => {
+    handler = (_, outgoing) => outgoing.end(Buffer.alloc(200_000));
+    const session = rawSession(node.url);
+    const head = block([":method", "GET"], [":scheme", "http"], [":authority", "restless"], [":path", "/"]);
+    session.send(
+      frame(Frame.settings, 0, 0, [0, 4, 0, 0, 0, 0]),
+      frame(Frame.headers, END_STREAM | END_HEADERS, 1, head),
+    );
+    expect((await session.next(Frame.reset)).stream).toBe(1);
+    session.socket.destroy();
+  });
+
+  test("gets no body with the refusal of a HEAD", async () => {
+    const session = rawSession(node.url);
+    session.send(frame(Frame.headers, END_STREAM | END_HEADERS, 1, requestBlock("HEAD", "/a#b")));
+    expect((await session.next(Frame.headers, 1)).flags).toBe(END_STREAM | END_HEADERS);
+    session.socket.destroy();
   });
 
   test("has its 129th stream refused", async () => {

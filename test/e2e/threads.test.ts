@@ -1,5 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { readdirSync, readFileSync } from "node:fs";
+import { exportJWK, generateKeyPair, SignJWT } from "jose";
 import { examplePath } from "../../scripts/examples.ts";
 import { mirror, open, openSocket, request, serveHttp } from "../support/http.ts";
 import { nodeYaml, siteOf, workbench } from "../support/node.ts";
@@ -76,8 +77,10 @@ test("requests deep in a queue are dropped when their clients leave", async () =
 
 describe("three gateway threads", async () => {
   const held = [];
+  const pair = await generateKeyPair("ES256");
+  let keySet = JSON.stringify({ keys: [await exportJWK(pair.publicKey)] });
   const origin = await serveHttp((incoming, outgoing) =>
-    incoming.url === "/held" ? held.push(outgoing) : outgoing.end(),
+    incoming.url === "/held" ? held.push(outgoing) : outgoing.end(keySet),
   );
   const named = (name) => ({ routes: [name], name });
   const settings = (word) => {
@@ -87,7 +90,10 @@ describe("three gateway threads", async () => {
       echo: example("websocket-echo", { limits: { connections: 7 } }),
       probe: probe({ allowed_fetch_urls: [`${origin.url}/*`], limits: { queue: 5 } }),
     });
-    const routes = [...site.routes, ...["keyed", "once", "asked"].map((name) => ({ path: `/${name}`, name }))];
+    const routes = [
+      ...site.routes,
+      ...["keyed", "once", "asked", "signed"].map((name) => ({ path: `/${name}`, name })),
+    ];
     const limits = [{ max_value: 9, seconds: 86_400, variables: ["req.headers.x-user"] }];
     const service = {
       endpoint_mode: "forward_auth",
@@ -96,6 +102,7 @@ describe("three gateway threads", async () => {
     };
     const filters = [
       { use: "rate-limit", config: { limits }, ...named("keyed") },
+      { use: "jwt-auth", config: { providers: [{ issuer: "idp", jwks_uri: origin.url }] }, ...named("signed") },
       { use: "replay-protection", ...named("once") },
       { use: "ext-auth", config: { http_service: service }, limits: { queue: 4 }, ...named("asked") },
     ];
@@ -121,6 +128,17 @@ describe("three gateway threads", async () => {
     expect(await Promise.all(["a", "b"].map(admitted))).toEqual([9, 9]);
     await node.reload({});
     expect(await Promise.all(["a", "c"].map(admitted))).toEqual([0, 9]);
+  });
+
+  test("all keep a provider's keys that one of them has fetched", async () => {
+    const token = await new SignJWT({ iss: "idp" })
+      .setProtectedHeader({ alg: "ES256" })
+      .setExpirationTime("1h")
+      .sign(pair.privateKey);
+    const options = { headers: { authorization: `Bearer ${token}` } };
+    expect(tally(await spread(1, "/signed", options), 200)).toBe(1);
+    keySet = "the provider is down";
+    expect(tally(await spread(30, "/signed", options), 200)).toBe(30);
   });
 
   test("take a nonce once", async () => {

@@ -1,6 +1,8 @@
 import { expect, test } from "bun:test";
+import { once } from "node:events";
 import { gzipSync } from "node:zlib";
-import { openSocket, rawExchange, serveHttp } from "../support/http.ts";
+import { connect, openSocket, rawExchange, serveHttp } from "../support/http.ts";
+import { Frame, frame, rawSession, requestBlock } from "../support/http2.ts";
 import { launcher, nodeYaml, workbench } from "../support/node.ts";
 import { probe, probeAt } from "../support/probe.ts";
 import { flare, sayer } from "../support/wasm.ts";
@@ -118,4 +120,35 @@ test.each([
   const [none, some, many] = await Array.fromAsync([1, usual, 10 * usual], (total) => cost(...command(total)));
   console.log(`${usual} ${name} and ten times as many: ${some.ms - none.ms} and ${many.ms - none.ms} ms of CPU`);
   expect([some.code, many.code]).toEqual([0, 0]);
+});
+
+test("a head that never ends is given up after 30 s, and an idle connection after 75 s, in both protocols", async () => {
+  const node = await bench.serve({ hello: { module: sayer("hello") } });
+  const secondsUntilEnd = async (socket) => {
+    const startedAt = performance.now();
+    await once(socket.resume(), "end");
+    return Math.round((performance.now() - startedAt) / 1000);
+  };
+  const http1 = (text) => {
+    const socket = connect(node.url);
+    socket.write(text);
+    return socket;
+  };
+  const http2 = (first) => {
+    const { socket, send } = rawSession(node.url);
+    send(first);
+    return socket;
+  };
+  const headers = (flags) => frame(Frame.headers, flags, 1, requestBlock("GET", "/hello"));
+  const pinging = http2(headers(5));
+  const pings = setInterval(() => pinging.write(frame(Frame.ping, 0, 0, Buffer.alloc(8))), 7000);
+  const unfinished = [
+    http1(""),
+    http1("GET /hello HTTP/1.1\r\nHo"),
+    http2(headers(1)),
+    http2(headers(5).subarray(0, 20)),
+  ];
+  const idle = [http1("GET /hello HTTP/1.1\r\nHost: a\r\n\r\n"), http2(headers(5)), pinging];
+  expect(await Promise.all([...unfinished, ...idle].map(secondsUntilEnd))).toEqual([30, 30, 30, 30, 75, 75, 75]);
+  clearInterval(pings);
 });

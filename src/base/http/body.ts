@@ -9,6 +9,8 @@ export const MAX_WHOLE_BODY_BYTES: number = 64 * 1024;
 export interface StreamBody {
   stream: Readable;
   length: number | undefined;
+  /** It is given up if whoever it is being sent to takes nothing for this long. */
+  stallMs?: number;
 }
 
 export type Body = Uint8Array | StreamBody | undefined;

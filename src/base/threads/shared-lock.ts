@@ -9,8 +9,9 @@ export const LOCK_BYTES: number = Int32Array.BYTES_PER_ELEMENT;
 export class SharedLock {
   private readonly state: Int32Array;
 
+  /** The lock is the first `LOCK_BYTES` of `memory`. */
   constructor(memory: SharedArrayBuffer) {
-    this.state = new Int32Array(memory);
+    this.state = new Int32Array(memory, 0, 1);
   }
 
   acquire(): void {

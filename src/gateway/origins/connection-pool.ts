@@ -39,7 +39,7 @@ export class ConnectionPool implements ConnectionOwner {
   acquire(origin: Origin, waiter: Waiter, fresh: boolean): void {
     const ready =
       (origin.http2 ? this.sessions.find(({ hasRoom }) => hasRoom) : undefined) ??
-      (fresh ? undefined : this.idle.pop());
+      (fresh ? undefined : this.takeIdle());
     if (ready) return void waiter.onConnection(ready);
     if (this.shared) return void this.shared.waiters.push(waiter);
     const attempt = new Attempt(this, origin, waiter);
@@ -95,6 +95,13 @@ export class ConnectionPool implements ConnectionOwner {
       this.onReady(result);
     }
     for (const waiter of waiters) this.acquire(attempt.origin, waiter, false);
+  }
+
+  private takeIdle(): Http1Client | undefined {
+    let connection = this.idle.pop();
+    // One that is spoiled closes when it gets to those bytes.
+    while (connection?.isSpoiled) connection = this.idle.pop();
+    return connection;
   }
 
   private attemptOf(connection: OriginConnection): Attempt | undefined {

@@ -46,6 +46,11 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
     return this.socket.backlog > 0;
   }
 
+  /** While it was idle, the origin has sent something, which would be taken for the next response. */
+  get isSpoiled(): boolean {
+    return this.socket.hasUndelivered;
+  }
+
   request(head: OutgoingHead, listener: ResponseListener): OriginStream {
     const { method, length } = head;
     this.chunked = length === undefined || head.hasTrailers;
@@ -119,7 +124,7 @@ export class Http1Client implements SocketHandler, OriginConnection, OriginStrea
   }
 
   onEnd(): void {
-    this.parser.close();
+    if (!this.socket.wasReset) this.parser.close();
     if (this.body) this.readBody(this.body);
     this.socket.destroy();
   }

@@ -190,11 +190,13 @@ class Http2Request implements OriginStream, StreamListener {
     this.head = undefined;
     const status = Number(head.status);
     const { body, trailers } = this.stream.takeBody();
-    const isHollow = this.isHead && !hasNoBody(status) && body === undefined;
+    const isEmpty = this.isHead || hasNoBody(status);
+    // The end of the stream may come later than the head.
+    if (isEmpty && body && "stream" in body) body.stream.resume();
     listener.onResponse({
       status,
       headers: passedHeaders(head.headers),
-      body: isHollow ? hollowBody(head.length) : body,
+      body: !isEmpty ? body : hasNoBody(status) ? undefined : hollowBody(head.length),
       trailers,
     });
   }

@@ -124,7 +124,7 @@ export class OriginExchange implements Waiter, ResponseListener, BodyTarget {
   }
 
   onProgress(): void {
-    if (this.stream?.blocked === false) this.pump?.resume();
+    if (this.stream) this.pump?.onProgress(this.stream.blocked);
     this.watch();
   }
 

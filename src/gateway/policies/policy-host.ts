@@ -10,6 +10,7 @@ import {
   type SharedCount,
   type ThreadPlace,
 } from "../../base/threads/shared-count.ts";
+import { SharedDocument } from "../../base/threads/shared-document.ts";
 import type { Limits } from "../../config/guest-schema.ts";
 import type { Claim, ClaimResult } from "../../stores/claims.ts";
 import type { Tally } from "../../stores/peers.ts";
@@ -116,6 +117,11 @@ export class PolicyHost {
     const memory = this.memory.get(key) ?? this.offered.get(key) ?? new SharedArrayBuffer(bytes);
     this.memory.set(key, memory);
     return memory;
+  }
+
+  /** A document of up to `maxBytes` that one thread fetches and all then have. For use while starting. */
+  shareDocument<Value>(identity: unknown[], maxBytes: number, parse: (text: string) => Value): SharedDocument<Value> {
+    return new SharedDocument(this.share([...identity, maxBytes], SharedDocument.byteLength(maxBytes)), parse);
   }
 
   /** Undefined for a secret that has not been deployed. What depends on it must then admit nobody. */

@@ -60,12 +60,12 @@ export class PolicyRunners {
     upstreams: Surroundings["upstreams"],
     secrets: ReadonlyMap<string, Surroundings["secrets"]>,
   ): void {
-    const previous = this.running;
-    [this.running, this.reserved] = [new Map(), new Map()];
+    const previous = new Map(this.running);
+    const [running, reservedBySite] = [new Map<string, RunningPolicy>(), new Map<string, string[]>()];
     for (const [site, policies] of Map.groupBy(planned, (entry) => entry.site)) {
       const credentialNames = policies.flatMap(({ policy }) => policy.credentialNames ?? []);
       const reserved = policies.flatMap(({ policy }) => policy.reservedHeaders ?? []);
-      this.reserved.set(site, [...new Set(reserved.map((name) => name.replaceAll("_", "-")))]);
+      reservedBySite.set(site, [...new Set(reserved.map((name) => name.replaceAll("_", "-")))]);
       for (const entry of policies) {
         const key = `${site}/${entry.name}`;
         const kept = previous.get(key)?.use === entry.use ? previous.get(key) : undefined;
@@ -76,9 +76,11 @@ export class PolicyRunners {
           secrets: secretsNow(secrets.get(site) ?? new Map()),
           credentialNames,
         };
-        this.running.set(key, this.start(entry, surroundings, kept));
+        running.set(key, this.start(entry, surroundings, kept));
       }
     }
+    // Only now, since a policy that finds no memory to share throws.
+    [this.running, this.reserved] = [running, reservedBySite];
     for (const { host } of previous.values()) host.restart(host.surroundings, undefined, () => undefined);
   }
 

@@ -19,8 +19,8 @@ import type { ServerContext } from "./context.ts";
 
 /** Who is at the other end of a connection: the socket's peer, or the client that a PROXY header has named. */
 export class Peer implements ClientConnection {
-  /** Asking the socket takes system calls, which most requests to flares never need. So each is asked once, if at all. */
-  private remote: Endpoint | undefined;
+  /** Asked at once, since a request may be logged after its socket has closed. */
+  private readonly remote: Endpoint;
   private local: Endpoint | undefined;
   private listeners: (() => void)[] | undefined;
 
@@ -28,17 +28,15 @@ export class Peer implements ClientConnection {
     private readonly socket: Socket,
     announced: ProxyHeader["endpoints"],
   ) {
-    this.remote = announced?.remote;
+    this.remote = announced?.remote ?? socket.remote;
     this.local = announced?.local;
   }
 
   get address(): string {
-    this.remote ??= this.socket.remote;
     return this.remote.address;
   }
 
   details(protocol: string): ConnectionDetails {
-    this.remote ??= this.socket.remote;
     this.local ??= this.socket.local;
     return { protocol, port: this.remote.port, localAddress: this.local.address, localPort: this.local.port };
   }
@@ -59,7 +57,7 @@ export class Peer implements ClientConnection {
 export abstract class ClientExchange implements Client {
   /** What the client sent never became a request. */
   wasRefused = false;
-  protected isHeadRequest = false;
+  private readonly isHeadRequest: boolean;
   private listeners: ((complete: boolean) => void)[] | undefined;
   private complete: boolean | undefined;
 
@@ -67,7 +65,10 @@ export abstract class ClientExchange implements Client {
     readonly connection: Peer,
     protected readonly context: ServerContext,
     private readonly protocol: string,
-  ) {}
+    method: string | undefined,
+  ) {
+    this.isHeadRequest = method === "HEAD";
+  }
 
   abstract inform(status: number, headers: HeaderList): void;
   protected abstract respond(response: EdgeResponse): void;
@@ -93,7 +94,6 @@ export abstract class ClientExchange implements Client {
   }
 
   serve(request: EdgeRequest): void {
-    this.isHeadRequest = request.method === "HEAD";
     // `OPTIONS *` is a ping of the server as a whole (RFC 9110 section 9.3.7).
     const response =
       request.path === "*"

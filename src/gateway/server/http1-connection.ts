@@ -5,7 +5,7 @@ import { EdgeError } from "../../base/http/edge-error.ts";
 import { type BodySender, IncomingBody } from "../../base/http/incoming-body.ts";
 import type { EdgeRequest, Upgrade } from "../../base/http/message.ts";
 import { HeadTooLarge, MalformedMessage } from "../../base/http/v1/parser.ts";
-import { type RequestHead, RequestParser } from "../../base/http/v1/request-parser.ts";
+import { countRequests, type RequestHead, RequestParser } from "../../base/http/v1/request-parser.ts";
 import { PREFACE } from "../../base/http/v2/frames.ts";
 import type { Socket, SocketHandler } from "../../base/platform/sockets/socket.ts";
 import { SocketStream } from "../../base/platform/sockets/socket-stream.ts";
@@ -24,6 +24,10 @@ import { badRequest, expectsContinue, headTooLarge, readHttp1Request } from "./r
 
 /** With this much of a body or of pipelined requests unread, the socket is not read. */
 const READ_AHEAD_BYTES = 64 * 1024;
+/** Pipelined requests that may wait on one connection. More close it. */
+const MAX_PIPELINED = 256;
+/** They are counted again after this much, so that bytes which come one by one do not each cause a count. */
+const RECOUNT_BYTES = 4096;
 const PREFACE_LINE = PREFACE.slice(0, PREFACE.indexOf("\n") + 1);
 
 type Phase =
@@ -52,6 +56,7 @@ export class Http1Connection implements SocketHandler, Http1Transport, BodySende
   private body: IncomingBody | undefined;
   /** The client waits for `100 Continue`, which it gets only if something reads the body. */
   private owesContinue = false;
+  private uncountedBytes = 0;
   /** A plain connection may turn out to be HTTP/2 until its first request. */
   private mayBeHttp2: boolean;
 
@@ -71,13 +76,12 @@ export class Http1Connection implements SocketHandler, Http1Transport, BodySende
     if (this.phase === "closing") return;
     this.parser.push(bytes);
     this.advance();
+    if (this.pipelinesTooMany(bytes.length)) this.socket.destroy();
   }
 
   onProgress(): void {
-    const isDrained = this.socket.backlog === 0;
-    if (this.phase !== "sending") {
-      if (isDrained) this.exchange?.onDrain();
-    } else if (isDrained) this.onResponseSent();
+    if (this.phase !== "sending") this.exchange?.onProgress();
+    else if (this.socket.backlog === 0) this.onResponseSent();
     else this.timeout.set(STALLED_READER_MS);
   }
 
@@ -150,6 +154,15 @@ export class Http1Connection implements SocketHandler, Http1Transport, BodySende
       this.refuse(error instanceof HeadTooLarge ? headTooLarge(this.parser.maxHeadBytes) : badRequest(error.message));
     }
     this.throttle();
+  }
+
+  private pipelinesTooMany(newBytes: number): boolean {
+    const { parser } = this;
+    if (!this.exchange || this.body || parser.buffered === 0) return false;
+    this.uncountedBytes += newBytes;
+    if (this.uncountedBytes < RECOUNT_BYTES) return false;
+    this.uncountedBytes = 0;
+    return countRequests(parser.peek(), parser.maxHeadBytes) > MAX_PIPELINED;
   }
 
   private throttle(): void {
@@ -264,9 +277,9 @@ export class Http1Connection implements SocketHandler, Http1Transport, BodySende
     this.phase = "closing";
     this.parser.takeRest();
     this.body?.breakOff();
-    this.timeout.set(maySend ? LINGER_MS : STALLED_READER_MS);
+    this.timeout.set(STALLED_READER_MS);
     this.socket.resume();
-    if (maySend) this.socket.shutdown();
+    if (maySend) this.socket.shutdown(() => this.timeout.set(LINGER_MS));
     else this.socket.end();
   }
 }

@@ -39,12 +39,12 @@ export class Http1Exchange extends ClientExchange implements BodyTarget {
     private readonly transport: Http1Transport,
     private readonly head: RequestHead | undefined,
   ) {
-    super(transport.peer, transport.context, head?.version === "1.0" ? "HTTP/1.0" : "HTTP/1.1");
+    super(transport.peer, transport.context, head?.version === "1.0" ? "HTTP/1.0" : "HTTP/1.1", head?.method);
   }
 
   inform(status: number, headers: HeaderList): void {
     const { socket } = this.transport;
-    if (this.responding || this.head?.version !== "1.1" || socket.backlog > 0) return;
+    if (this.responding || this.head?.version !== "1.1" || (status !== 100 && socket.backlog > 0)) return;
     socket.write(responseHead(status, headers));
     socket.flush();
   }
@@ -70,9 +70,8 @@ export class Http1Exchange extends ClientExchange implements BodyTarget {
     socket.destroy(undefined, this.streamed !== undefined && this.streamed.length === undefined && !this.chunked);
   }
 
-  /** The socket takes bytes again. */
-  onDrain(): void {
-    this.pump?.resume();
+  onProgress(): void {
+    this.pump?.onProgress(this.transport.socket.backlog > 0);
   }
 
   /** For the connection to call when the response has been sent, or never will be. */

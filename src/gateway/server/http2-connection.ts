@@ -18,7 +18,13 @@ import { Http2Stream } from "../../base/http/v2/stream.ts";
 import type { Socket } from "../../base/platform/sockets/socket.ts";
 import { Timeout } from "../../base/timeout.ts";
 import type { Peer } from "./client-exchange.ts";
-import { HEAD_TIMEOUT_MS, IDLE_TIMEOUT_MS, type OpenConnection, type ServerContext } from "./context.ts";
+import {
+  HEAD_TIMEOUT_MS,
+  IDLE_TIMEOUT_MS,
+  type OpenConnection,
+  type ServerContext,
+  STALLED_READER_MS,
+} from "./context.ts";
 import { Http2Exchange } from "./http2-exchange.ts";
 import { badRequest, expectsContinue, headTooLarge, newRequest } from "./read-request.ts";
 
@@ -159,7 +165,7 @@ export class Http2Connection extends Http2Session implements OpenConnection {
 
   private serve({ stream, head }: Arrival): void {
     const { context } = this;
-    const exchange = new Http2Exchange(stream, this.socket, this.peer, context);
+    const exchange = new Http2Exchange(stream, this.socket, this.peer, context, head?.method);
     const { body, trailers } = stream.takeBody();
     try {
       if (!head) throw headTooLarge(this.maxHeaderBytes);
@@ -187,9 +193,9 @@ export class Http2Connection extends Http2Session implements OpenConnection {
     const isIdle = this.streams.size === 0;
     if (this.failure || (isIdle && this.lastServed !== undefined)) {
       this.waitsFor = "close";
-      this.timeout.set(this.failure ? LINGER_MS : IDLE_TIMEOUT_MS);
+      this.timeout.set(this.failure ? LINGER_MS : STALLED_READER_MS);
       // A client still acknowledges what it reads, and that would reset a connection that is closed.
-      if (!this.failure) this.closeWhenSent();
+      if (!this.failure) this.socket.shutdown(() => this.timeout.set(LINGER_MS));
       return;
     }
     const wanted = !this.hasSettings || this.reader.withinHeaders ? "head" : isIdle ? "request" : undefined;
@@ -197,11 +203,6 @@ export class Http2Connection extends Http2Session implements OpenConnection {
     this.waitsFor = wanted;
     if (wanted) this.timeout.set(wanted === "head" ? HEAD_TIMEOUT_MS : IDLE_TIMEOUT_MS);
     else this.timeout.clear();
-  }
-
-  private closeWhenSent(): void {
-    this.socket.shutdown();
-    if (this.socket.backlog === 0) this.timeout.set(LINGER_MS);
   }
 }
 

@@ -24,13 +24,14 @@ export class Http2Exchange extends ClientExchange implements BodyTarget, StreamL
     private readonly socket: Socket,
     peer: Peer,
     context: ServerContext,
+    method: string | undefined,
   ) {
-    super(peer, context, "HTTP/2.0");
+    super(peer, context, "HTTP/2.0", method);
     stream.listener = this;
   }
 
   inform(status: number, headers: HeaderList): void {
-    if (this.responding || this.socket.backlog > 0) return;
+    if (this.responding || (status !== 100 && this.socket.backlog > 0)) return;
     this.stream.sendHead(encodeField(":status", `${status}`) + encodeFields(headers), false);
   }
 
@@ -50,7 +51,7 @@ export class Http2Exchange extends ClientExchange implements BodyTarget, StreamL
 
   onProgress(): void {
     if (this.stall || this.stream.localEnded) this.afterWriting();
-    else if (!this.stream.blocked) this.pump?.resume();
+    else this.pump?.onProgress(this.stream.blocked);
   }
 
   onClose(): void {

@@ -110,9 +110,9 @@ export class GatewayThread {
   private build(plan: GatewayPlan): Gateway {
     const { proxy, traffic, flares, filters, policies } = this;
     const { config } = plan;
+    policies.apply(plan.policies, config.upstreams, plan.secrets);
     flares.apply(plan.flares, config.node.worker_idle_ms);
     filters.apply(plan.filters);
-    policies.apply(plan.policies, config.upstreams, plan.secrets);
     const gateway = new Gateway(config, {
       proxy,
       traffic,

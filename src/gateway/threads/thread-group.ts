@@ -35,8 +35,8 @@ export class ThreadGroup {
 
   /** The main thread switches before this returns. It settles once every other has. */
   async apply(plan: GatewayPlan): Promise<void> {
-    this.plan = plan;
     this.main.apply(plan);
+    this.plan = plan;
     if (this.workers.size === 0) return;
     const sent = this.sendable();
     const applying = Array.from(this.workers, (worker) =>

@@ -73,8 +73,10 @@ export class FlareLink extends WorkerLink<Command, Reply, PendingJob> {
     broker: WorkerBroker,
     worker: string,
     version: number,
-    private readonly flare: FlareToLoad,
+    flare: FlareToLoad,
     readonly counts: JobCounts,
+    /** How long a job of this version, or of an earlier one that it may be queued behind, can wait for a fetch. */
+    private readonly longestFetchMs: number = 0,
   ) {
     const tags = { site: flare.grants.site, flare: flare.name };
     super(broker, { kind: "flare", worker, version, guest: flare, tags }, BATCH_SIZE);
@@ -110,7 +112,6 @@ export class FlareLink extends WorkerLink<Command, Reply, PendingJob> {
   }
 
   private expire(): void {
-    const { timeout_ms, fetch_timeout_ms } = this.flare.grants.limits;
     const now = performance.now();
     let nextCheckMs = Math.min(STUCK_AFTER_MS, this.timeoutMs);
     for (const job of this.calls.values()) {
@@ -118,7 +119,7 @@ export class FlareLink extends WorkerLink<Command, Reply, PendingJob> {
         nextCheckMs = Math.min(nextCheckMs, job.deadline - now);
         break;
       }
-      if (now - job.deadline > Math.min(timeout_ms, fetch_timeout_ms) + STUCK_AFTER_MS) {
+      if (now - job.deadline > this.longestFetchMs + STUCK_AFTER_MS) {
         return void this.killWorker("its Worker is stuck");
       }
       if (job.hasFailed) continue;

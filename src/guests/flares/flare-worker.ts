@@ -49,7 +49,7 @@ export class FlareWorker extends GuestWorker<FlareToLoad, Loaded, Command, Reply
     return this.running < this.concurrency;
   }
 
-  protected async load({ name, module, grants, cpuMicros }: FlareToLoad): Promise<Loaded> {
+  protected async load({ name, module, grants, cpuMicros }: FlareToLoad, version: number): Promise<Loaded> {
     try {
       const abi = await findFlareAbi((candidate) => candidate.name === module.abi);
       if (!abi) throw new Error(`there is no ABI named ${module.abi}`);
@@ -68,7 +68,8 @@ export class FlareWorker extends GuestWorker<FlareToLoad, Loaded, Command, Reply
       };
       const { logger: log, stores, peers } = this;
       const program = await abi.start(blueprint, { name, grants, log, stores, database: stores?.database, peers });
-      this.concurrency = grants.limits.concurrency;
+      // A thread that has yet to switch may load an earlier version after this one.
+      if (version >= Math.max(...this.versions.keys())) this.concurrency = grants.limits.concurrency;
       return { program, cpuMicros: new BigInt64Array(cpuMicros) };
     } catch (error) {
       throw new Error(`the flare cannot be loaded: ${messageOf(error)}`);

@@ -38,6 +38,7 @@ export class FlareRunner {
   private readonly allLinks = new Set<FlareLink>();
   private backlogs: SharedCount[];
   private retired = false;
+  private longestFetchMs = 0;
   private lastLoss: { at: number; cause: string } | undefined;
 
   constructor(
@@ -157,8 +158,17 @@ export class FlareRunner {
     if (loss !== undefined) throw new EdgeError("guest-unavailable", loss);
     const { number, guest, memory } = this.version;
     const counts = { usage: this.usage, queue: this.counts.queue, worker: this.backlogs[index] };
+    const { timeout_ms, fetch_timeout_ms } = guest.grants.limits;
+    this.longestFetchMs = Math.max(this.longestFetchMs, Math.min(timeout_ms, fetch_timeout_ms));
     const toLoad = { ...guest, cpuMicros: memory.cpuMicros };
-    const link = new FlareLink(this.services.broker, this.workerName(index), number, toLoad, counts);
+    const link = new FlareLink(
+      this.services.broker,
+      this.workerName(index),
+      number,
+      toLoad,
+      counts,
+      this.longestFetchMs,
+    );
     this.links[index] = link;
     this.allLinks.add(link);
     const idleCheck = setInterval(() => {

@@ -36,7 +36,7 @@ export abstract class GuestWorker<Guest, Loaded, Command, Reply> {
   constructor(private readonly report: (status: Status) => void) {}
 
   /** Rejects if the guest does not start. */
-  protected abstract load(guest: Guest): Promise<Loaded>;
+  protected abstract load(guest: Guest, version: number): Promise<Loaded>;
   /** No link uses the version any more. */
   protected abstract unload(loaded: Loaded): void;
   /** A batch of commands has come, and must see every write that was acknowledged before. */
@@ -112,7 +112,7 @@ export abstract class GuestWorker<Guest, Loaded, Command, Reply> {
     if (!this.links.has(id)) return void port.close();
     let entry = this.versions.get(version);
     try {
-      entry ??= { loaded: await this.load(guest), links: 0 };
+      entry ??= { loaded: await this.load(guest, version), links: 0 };
     } catch (error) {
       return void port.postMessage({ refusal: messageOf(error) } satisfies LoadResult);
     }

@@ -96,6 +96,11 @@ export abstract class MessageParser<H extends Head> {
     return this.buffered >= text.length && this.text(text.length) === text;
   }
 
+  /** What has not been read, which stays to be read. */
+  peek(): Buffer {
+    return this.buffer.subarray(this.offset);
+  }
+
   /** Gives up what has not been read, for a connection that goes on in another protocol. */
   takeRest(): Buffer {
     return this.take(this.buffered);

@@ -1,3 +1,4 @@
+import type { Buffer } from "node:buffer";
 import { type Framing, type Head, MalformedMessage, MessageParser } from "./parser.ts";
 
 const REQUEST_LINE = /^[A-Z][A-Z_-]* +[^ \t\r\n]+ +HTTP\/1\.\d *\r\n/;
@@ -35,4 +36,17 @@ export class RequestParser extends MessageParser<RequestHead> {
   protected framingOf(_head: RequestHead, declared: Framing | undefined): Framing {
     return declared ?? 0;
   }
+}
+
+/** How many requests begin in `bytes`, up to one that is malformed. */
+export function countRequests(bytes: Buffer, maxHeadBytes: number): number {
+  const parser = new RequestParser(maxHeadBytes);
+  let count = 0;
+  parser.push(bytes);
+  try {
+    for (; parser.bodyComplete && parser.readHead(); count++) while (parser.readBody());
+  } catch (error) {
+    if (!(error instanceof MalformedMessage)) throw error;
+  }
+  return count;
 }

@@ -33,7 +33,7 @@ const WINDOW_UPDATE_BYTES = 256 * 1024;
  */
 const ALLOWANCE = { most: 1000, perSecond: 100, perFrameSent: 4 } as const;
 
-/** Raising a window by less than this counts as such a frame. */
+/** Raising a stream's window by less than this counts as such a frame. */
 const SMALL_INCREMENT_BYTES = 1024;
 
 /** The payload lengths that some types of frame must have. */
@@ -103,8 +103,9 @@ export abstract class Http2Session implements SocketHandler, StreamSession {
     this.blockPrefix = "";
   }
 
-  sendData(header: string, payload: Uint8Array): void {
-    this.allowance += ALLOWANCE.perFrameSent;
+  sendData(header: string, payload: Uint8Array, wasCut: boolean): void {
+    // A peer that opens its window a few bytes at a time gets back only what that has cost it.
+    this.allowance += wasCut && payload.length < SMALL_INCREMENT_BYTES ? 1 : ALLOWANCE.perFrameSent;
     this.sendWindow -= payload.length;
     this.send(header);
     this.socket.write(payload);
@@ -215,7 +216,6 @@ export abstract class Http2Session implements SocketHandler, StreamSession {
     if (type === FrameType.windowUpdate) {
       const increment = payload.readUInt32BE(0) & MAX_31_BITS;
       if (increment === 0) throw violation("a window was raised by nothing");
-      if (increment < SMALL_INCREMENT_BYTES) this.spend();
       this.sendWindow += increment;
       if (this.sendWindow > MAX_31_BITS) throw new SessionError(ErrorCode.flowControl, "a window is too large");
       return;

@@ -15,7 +15,8 @@ export interface StreamSession {
   readonly sendRoom: number;
   send(frames: string): void;
   sendHeaders(stream: number, block: string, endStream: boolean): void;
-  sendData(header: string, payload: Uint8Array): void;
+  /** `wasCut` says that there was no room for more. */
+  sendData(header: string, payload: Uint8Array, wasCut: boolean): void;
   /** Has the stream's `pump` called when there may be room again. */
   waitForRoom(stream: Http2Stream): void;
   /** The node no longer holds this many of the bytes that it has received. */
@@ -116,7 +117,7 @@ export class Http2Stream implements BodySender {
       else outgoing.shift();
       const isLast = outgoing.length === 0 && this.ending === "";
       const header = frameHeader(length, FrameType.data, isLast ? Flag.endStream : 0, this.id);
-      session.sendData(header, length < bytes.length ? bytes.subarray(0, length) : bytes);
+      session.sendData(header, length < bytes.length ? bytes.subarray(0, length) : bytes, length < bytes.length);
       this.sendWindow -= length;
       sent += length;
     }

@@ -35,6 +35,7 @@ class BunSocket extends Socket {
   protected transmit(bytes: Uint8Array, length: number): number {
     const taken = this.native.write(bytes, 0, length);
     // The peer has gone. Reading reports that, after whatever the peer had sent.
+    this.wasReset ||= taken < 0;
     if (taken < 0) return length;
     this.blocked = taken < length;
     if (taken === bytes.length) disposeOf(bytes);
@@ -46,9 +47,9 @@ class BunSocket extends Socket {
     else this.native.pause();
   }
 
-  protected finish(close: boolean): void {
-    if (close) this.destroy();
-    else this.native.shutdown();
+  protected finish(sent: () => void): void {
+    this.native.shutdown();
+    sent();
   }
 
   protected release(abruptly: boolean): void {

@@ -66,8 +66,9 @@ export function connect(options: ConnectOptions, listener: ConnectListener): () 
       if (!pending) return void started.destroy();
       started.once("close", () => failed(new Error("it closed the connection during the handshake")));
       started.once(options.alpn ? "secureConnect" : "connect", () => {
-        readOnAfterFailedWrite(started.setNoDelay(true));
-        opened(new NodeSocket(started));
+        const socket = new NodeSocket(started.setNoDelay(true));
+        readOnAfterFailedWrite(started, socket);
+        opened(socket);
       });
     }, failed);
   }

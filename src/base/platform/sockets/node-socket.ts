@@ -41,9 +41,9 @@ export class NodeSocket extends Socket {
     else this.stream.pause();
   }
 
-  protected finish(close: boolean): void {
-    if (close && this.stream.writableFinished) return void this.destroy();
-    if (close) this.stream.once("finish", () => this.destroy());
+  protected finish(sent: () => void): void {
+    if (this.stream.writableFinished) return void sent();
+    this.stream.once("finish", () => this.closed || sent());
     if (!this.stream.writableEnded) this.stream.end();
   }
 
@@ -68,12 +68,14 @@ export function listenOnNode(server: Server, { host, port, reusePort, onError }:
  * A server that refuses an upload answers and closes, and the next write fails. That would destroy the socket with the
  * answer unread (RFC 9112 section 9.5), so a failed write is ignored, and reading reports the end instead.
  */
-export function readOnAfterFailedWrite(stream: NetSocket): void {
+export function readOnAfterFailedWrite(stream: NetSocket, socket: Socket): void {
   type Done = (error?: NodeJS.ErrnoException | null) => void;
   const unlessReset =
     (done: Done): Done =>
     (error) => {
-      done(error?.code === "EPIPE" || error?.code === "ECONNRESET" ? null : error);
+      const isReset = error?.code === "EPIPE" || error?.code === "ECONNRESET";
+      socket.wasReset ||= isReset;
+      done(isReset ? null : error);
     };
   const [write, writev] = [stream._write.bind(stream), stream._writev?.bind(stream)];
   stream._write = (chunk, encoding, done) => write(chunk, encoding, unlessReset(done));

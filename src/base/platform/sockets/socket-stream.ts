@@ -65,8 +65,7 @@ export class SocketStream extends Duplex implements SocketHandler {
   }
 
   override _final(done: Done): void {
-    this.socket.shutdown();
-    done();
+    this.socket.shutdown(done);
   }
 
   override _destroy(error: Error | null, done: Done): void {

@@ -47,6 +47,8 @@ export abstract class Socket {
   closed = false;
   /** Flushed bytes that the kernel has not taken yet. */
   backlog = 0;
+  /** A write has found the connection reset. Reading then reports an orderly end, which it is not. */
+  wasReset = false;
   /** The runtime takes no more until the subclass calls `writable`. */
   protected blocked = false;
   private parts: Part[] = [];
@@ -55,7 +57,8 @@ export abstract class Socket {
   private flushScheduled = false;
   private undelivered: Buffer | undefined;
   private paused = false;
-  private afterBacklog: "close" | "shutdown" | undefined;
+  /** Set once no more may be written: what to call when all has been sent. */
+  private onSent: (() => void) | undefined;
 
   /** `copiesOnWrite` says that `transmit` keeps no reference to its bytes. */
   constructor(private readonly copiesOnWrite: boolean) {}
@@ -68,13 +71,18 @@ export abstract class Socket {
   /** Hands the runtime the first `length` bytes and returns how many it took. It sets `blocked` if it wants no more. */
   protected abstract transmit(bytes: Uint8Array, length: number): number;
   protected abstract setReading(reading: boolean): void;
-  /** Sends the end of the stream once the runtime has sent the rest. With `close`, it then closes the socket. */
-  protected abstract finish(close: boolean): void;
+  /** Sends the end of the stream behind what the runtime still holds, and calls `sent` when the kernel has it all. */
+  protected abstract finish(sent: () => void): void;
   /** Closes the socket. With `abruptly`, the peer is told that the stream did not reach its end. */
   protected abstract release(abruptly: boolean): void;
 
+  /** Bytes have been read that the handler is about to get. */
+  get hasUndelivered(): boolean {
+    return this.undelivered !== undefined;
+  }
+
   write(part: Part): void {
-    if (this.closed || this.afterBacklog || part.length === 0) return;
+    if (this.closed || this.onSent || part.length === 0) return;
     this.parts.push(part);
     this.partsBytes += part.length;
     if (this.partsBytes >= GATHER_BYTES) this.flush();
@@ -131,12 +139,15 @@ export abstract class Socket {
 
   /** Closes the socket once all that was written has been sent. */
   end(): void {
-    this.finishAfterBacklog("close");
+    this.shutdown(() => this.destroy());
   }
 
-  /** Closes only the sending side, once all that was written has been sent. */
-  shutdown(): void {
-    this.finishAfterBacklog("shutdown");
+  /** Closes only the sending side, once all that was written has been sent, and then calls `onSent`. */
+  shutdown(onSent: () => void = () => undefined): void {
+    this.flush();
+    if (this.closed) return;
+    this.onSent = onSent;
+    if (!this.queue) this.finish(onSent);
   }
 
   /** Closes the socket now. What has not been sent is lost. */
@@ -191,7 +202,7 @@ export abstract class Socket {
     }
     if (this.closed) return;
     this.queue = sent < queue.length ? queue.slice(sent) : undefined;
-    if (!this.queue && this.afterBacklog) this.finish(this.afterBacklog === "close");
+    if (!this.queue && this.onSent) this.finish(this.onSent);
     if (!this.closed) this.handler.onProgress();
   }
 
@@ -204,13 +215,6 @@ export abstract class Socket {
     } catch (error) {
       this.destroy(error as Error);
     }
-  }
-
-  private finishAfterBacklog(action: "close" | "shutdown"): void {
-    this.flush();
-    if (this.closed || this.afterBacklog === "close") return;
-    this.afterBacklog = action;
-    if (!this.queue) this.finish(action === "close");
   }
 
   private sendJoined(parts: Part[], start: number, end: number, length: number): void {

@@ -9,7 +9,7 @@ import { asFieldValue, credential, either, listOf, parsedBy, someOf } from "../f
 import type { Policy, Setting } from "../policy.ts";
 import type { PolicyHost } from "../policy-host.ts";
 import { StandaloneRules } from "../rules.ts";
-import { localKeys, RemoteKeys, type Verifier, verifyWith } from "./key-sets.ts";
+import { localKeys, remoteKeys, type Verifier, verifyWith } from "./key-sets.ts";
 
 /** Where Envoy's JWT filter leaves the claims, and so where other filters look for them. */
 const METADATA_KEY = "envoy.filters.http.jwt_authn";
@@ -80,7 +80,7 @@ function verifierOf(config: Config["providers"][number], host: PolicyHost): Veri
   };
   if (jwks) return (token) => verifyWith(token, jwks, options);
   if (jwks_uri) {
-    const keys = host.keep(["jwks", jwks_uri], () => new RemoteKeys(new URL(jwks_uri), host));
+    const keys = remoteKeys(jwks_uri, host);
     return (token) => keys.verify(token, options);
   }
   const key = secret && host.reveal(secret);

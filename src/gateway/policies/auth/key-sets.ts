@@ -1,5 +1,6 @@
 import { createLocalJWKSet, errors, type JWTPayload, type JWTVerifyOptions, jwtVerify } from "jose";
 import { messageOf } from "../../../base/errors.ts";
+import type { SharedDocument } from "../../../base/threads/shared-document.ts";
 import { upstreamNamed } from "../../../config/upstreams.ts";
 import type { PolicyHost } from "../policy-host.ts";
 import { callService } from "../service-call.ts";
@@ -8,6 +9,7 @@ const FRESH_MS = 5 * 60_000;
 /** Any client can present an unknown key, which must not become a flood of requests to the provider. */
 const MIN_FETCH_INTERVAL_MS = 1000;
 const FETCH_TIMEOUT_MS = 5000;
+const MAX_KEY_SET_BYTES = 8 * 1024 * 1024;
 
 type KeySet = ReturnType<typeof createLocalJWKSet>;
 
@@ -35,30 +37,38 @@ export async function verifyWith(token: string, keys: KeySet, options: JWTVerify
   }
 }
 
+/** For use while the policy starts. */
+export function remoteKeys(uri: string, host: PolicyHost): RemoteKeys {
+  // A reload that leaves the provider as it was keeps its keys, so the room for them must not depend on a setting.
+  const keys = host.shareDocument(["jwks", uri], MAX_KEY_SET_BYTES, localKeys);
+  return host.keep(["jwks", uri], () => new RemoteKeys(new URL(uri), host, keys));
+}
+
 /** A provider's published keys. The last good set goes on serving while the provider is down. */
-export class RemoteKeys {
-  private keys: KeySet | undefined;
+class RemoteKeys {
   private fetching: Promise<void> | undefined;
   private triedAt = Number.NEGATIVE_INFINITY;
-  private fetchedAt = 0;
 
   constructor(
     private readonly url: URL,
     private readonly host: PolicyHost,
+    private readonly keys: SharedDocument<KeySet>,
   ) {}
 
   async verify(token: string, options: JWTVerifyOptions): Promise<JWTPayload> {
-    if (this.keys) {
-      if (performance.now() - this.fetchedAt > FRESH_MS) void this.refresh();
+    const known = this.keys.current;
+    if (known) {
+      if (this.keys.ageMs > FRESH_MS) void this.refresh();
       try {
-        return await verifyWith(token, this.keys, options);
+        return await verifyWith(token, known, options);
       } catch (error) {
         if (!(error instanceof errors.JWKSNoMatchingKey)) throw error;
       }
     }
     await this.refresh();
-    if (!this.keys) throw new Error("the provider's keys have not been fetched");
-    return verifyWith(token, this.keys, options);
+    const fetched = this.keys.current;
+    if (!fetched) throw new Error("the provider's keys have not been fetched");
+    return verifyWith(token, fetched, options);
   }
 
   private refresh(): Promise<void> | undefined {
@@ -76,14 +86,14 @@ export class RemoteKeys {
 
   private async fetch(): Promise<void> {
     const { url, host } = this;
+    const maxBytes = Math.min(host.surroundings.limits.fetch_bytes, MAX_KEY_SET_BYTES);
     const response = await callService(host, {
       server: upstreamNamed(host.surroundings.upstreams, url.host, url.hostname) ?? url,
       ...{ host: url.host, method: "GET", target: url.pathname + url.search },
-      ...{ headers: ["accept", "application/json"], timeoutMs: FETCH_TIMEOUT_MS },
+      ...{ headers: ["accept", "application/json"], timeoutMs: FETCH_TIMEOUT_MS, maxBytes },
     });
     if (!response) return;
     if (response.status !== 200) throw new Error(`it answered ${response.status}`);
-    this.keys = localKeys(response.body.toString());
-    this.fetchedAt = performance.now();
+    this.keys.store(response.body);
   }
 }

@@ -27,6 +27,7 @@ export function localScope(limits: readonly Limit[], host: PolicyHost, shared: b
   const fleet = shared ? host.services.fleet : undefined;
   // One lock for all of the limits, since a request counts in all of them or in none.
   const lock = new SharedLock(host.share(["lock"], LOCK_BYTES));
+  const latest = new Float64Array(host.share(["time"], Float64Array.BYTES_PER_ELEMENT));
   const counted = limits.map(({ id, max, windowMs, hasKeys }, index) => {
     const capacity = hasKeys ? MAX_COUNTERS : 1;
     const memory = host.share(["counters", id, shared], Counters.byteLength(capacity));
@@ -36,7 +37,9 @@ export function localScope(limits: readonly Limit[], host: PolicyHost, shared: b
   });
   const count = (keys: Keys): number => {
     // Only the wall clock is the same across nodes, and only the steady one cannot be set back.
-    const now = shared ? Date.now() : steadyNow();
+    // Threads read that one up to a millisecond apart, and counters rely on a time that never goes back.
+    if (!shared) latest[0] = Math.max(latest[0] as number, steadyNow());
+    const now = shared ? Date.now() : (latest[0] as number);
     let waitMs = 0;
     for (const { index, max, windowMs, counters } of counted) {
       const key = keys[index];

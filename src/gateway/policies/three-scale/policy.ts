@@ -1,4 +1,3 @@
-import { hash } from "node:crypto";
 import * as v from "valibot";
 import { hostOf } from "../../../base/http/authority.ts";
 import { getHeader, isFieldValue, setHeader } from "../../../base/http/headers.ts";
@@ -10,7 +9,7 @@ import type { Policy, Setting } from "../policy.ts";
 import type { PolicyHost } from "../policy-host.ts";
 import { type Credentials, credentialFinder, credentialNames, credentialsSchema } from "./credentials.ts";
 import { globMatcher, ruleMatcher } from "./patterns.ts";
-import { type MappingRule, PortaFeed } from "./porta.ts";
+import { type MappingRule, type PortaFeed, portaFeed } from "./porta.ts";
 import { get, upstreamSchema } from "./upstream.ts";
 
 const PASSED_ON = [
@@ -127,7 +126,7 @@ export function configure(input: unknown, { problems }: Setting): Policy {
     const accessToken = system && host.reveal(system.token)?.toString();
     if (!system || !accessToken) return undefined;
     const source = { upstream: system.upstream, accessToken, ttl: system.ttl, id, environment };
-    return host.keep(["porta", hash("sha256", JSON.stringify(source))], () => new PortaFeed(source, host));
+    return portaFeed(source, host);
   }
 
   function start(host: PolicyHost): Filter {

@@ -1,6 +1,8 @@
 /** A service's token and mapping rules, as 3scale's Porta has them. */
+import { hash } from "node:crypto";
 import * as v from "valibot";
 import { messageOf } from "../../../base/errors.ts";
+import type { SharedDocument } from "../../../base/threads/shared-document.ts";
 import type { PolicyHost } from "../policy-host.ts";
 import { ruleMatcher } from "./patterns.ts";
 import { get, type Upstream } from "./upstream.ts";
@@ -42,18 +44,51 @@ export interface PortaSource {
   environment: string;
 }
 
-/** Fetches at once and then in the background. A failure keeps what was fetched before. */
-export class PortaFeed {
+interface ServiceConfig {
   token: string | undefined;
-  rules: MappingRule[] = [];
+  rules: MappingRule[];
+}
+
+function parseConfig(text: string): ServiceConfig {
+  const parsed = v.safeParse(v.pipe(v.string(), v.parseJson(), proxyConfig), text);
+  if (!parsed.success) throw new Error(`it is malformed at ${v.getDotPath(parsed.issues[0]) ?? "its top"}`);
+  const { content } = parsed.output.proxy_config;
+  const rules = content.proxy.proxy_rules.map((rule) => ({
+    method: rule.http_method.toUpperCase(),
+    pattern: ruleMatcher(rule.pattern),
+    usages: [{ name: rule.metric_system_name, delta: rule.delta }],
+    last: rule.last,
+  }));
+  const isToken = content.backend_authentication_type === "service_token";
+  return { rules, token: (isToken && content.backend_authentication_value) || undefined };
+}
+
+/** For use while the policy starts. */
+export function portaFeed(source: PortaSource, host: PolicyHost): PortaFeed {
+  const identity = ["porta", hash("sha256", JSON.stringify(source))];
+  const config = host.shareDocument(identity, MAX_CONFIG_BYTES, parseConfig);
+  return host.keep(identity, () => new PortaFeed(source, host, config));
+}
+
+/** The main thread fetches for all, at once and then in the background. A failure keeps what was fetched before. */
+export class PortaFeed {
   private timer: ReturnType<typeof setTimeout> | undefined;
   private closed = false;
 
   constructor(
     private readonly source: PortaSource,
     private readonly host: PolicyHost,
+    private readonly config: SharedDocument<ServiceConfig>,
   ) {
-    void this.refresh();
+    if (host.services.place.index === 0) void this.refresh();
+  }
+
+  get token(): string | undefined {
+    return this.config.current?.token;
+  }
+
+  get rules(): MappingRule[] {
+    return this.config.current?.rules ?? [];
   }
 
   close(): void {
@@ -82,17 +117,7 @@ export class PortaFeed {
     const response = await get(this.host, upstream, path, [["access_token", accessToken]], options);
     if (!response) return false;
     if (response.status !== 200) throw new Error(`it answered ${response.status}`);
-    const parsed = v.safeParse(v.pipe(v.string(), v.parseJson(), proxyConfig), response.body.toString());
-    if (!parsed.success) throw new Error(`it is malformed at ${v.getDotPath(parsed.issues[0]) ?? "its top"}`);
-    const { content } = parsed.output.proxy_config;
-    this.rules = content.proxy.proxy_rules.map((rule) => ({
-      method: rule.http_method.toUpperCase(),
-      pattern: ruleMatcher(rule.pattern),
-      usages: [{ name: rule.metric_system_name, delta: rule.delta }],
-      last: rule.last,
-    }));
-    const isToken = content.backend_authentication_type === "service_token";
-    this.token = (isToken && content.backend_authentication_value) || undefined;
+    this.config.store(response.body);
     this.host.log.write("debug", "fetched a service's configuration from Porta", { service: id });
     return true;
   }
