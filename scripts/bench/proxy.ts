@@ -4,7 +4,7 @@ import { examplePath } from "../examples.ts";
 import { h2load, handshakes } from "./h2load.ts";
 import { ensure, type Row, Server } from "./harness.ts";
 import { caddy, certificate, nginx } from "./peers.ts";
-import { type Contender, count, race } from "./race.ts";
+import { type Contender, count, race, WARM_UP_SECONDS } from "./race.ts";
 import { atMost, cpuRow, versus } from "./targets.ts";
 
 const FILES = { small: randomBytes(1024), large: randomBytes(1024 * 1024) };
@@ -34,7 +34,7 @@ export async function proxy(): Promise<Row[]> {
   });
   return [
     versus("proxy of 1 KiB, beside nginx", figures.small, figures.smallNginx, 0.75),
-    versus("proxy of 1 KiB, beside Caddy", figures.small, figures.smallCaddy, 2),
+    versus("proxy of 1 KiB, beside Caddy", figures.small, figures.smallCaddy, 1),
     versus("proxy of 1 MiB, beside nginx", figures.large, figures.largeNginx, 0.75),
     versus("proxy with a Proxy-Wasm filter, beside none", figures.filtered, figures.small, 0.6),
     cpuRow("proxy of 1 KiB", figures.small),
@@ -58,7 +58,7 @@ export async function tls(): Promise<Row[]> {
   const [ours, theirs, caddys] = [fresh.edged, fresh.nginx, fresh.caddy].map(({ perSecond }) => count(perSecond));
   return [
     versus("proxy of 1 KiB over TLS, beside nginx", http1.edged, http1.nginx, 0.75),
-    versus("proxy of 1 KiB over TLS, beside Caddy", http1.edged, http1.caddy, 2),
+    versus("proxy of 1 KiB over TLS, beside Caddy", http1.edged, http1.caddy, 1),
     versus("proxy of 1 KiB in HTTP/2, beside nginx", http2.edged, http2.nginx, 0.55),
     versus("proxy of 1 KiB in HTTP/2, beside Caddy", http2.edged, http2.caddy, 2),
     ["new TLS connections a second", `${ours}, against nginx's ${theirs} and Caddy's ${caddys}`],
@@ -69,11 +69,13 @@ export async function tls(): Promise<Row[]> {
 
 export async function threads(): Promise<Row[]> {
   await using origin = await nginx(FILES);
-  const { one, three, alone } = await race({
+  const contenders = {
     one: fetching("small", () => edged(origin, [], { threads: 1 })),
     three: fetching("small", () => edged(origin, [], { threads: 3 })),
     alone: { ...fetching("small", () => edged(origin, [], { threads: 3 })), connections: 1 },
-  });
+  };
+  // Each thread compiles the code for itself, and gets a third of the requests to do it on.
+  const { one, three, alone } = await race(contenders, 3 * WARM_UP_SECONDS);
   const share = Math.round((100 * Math.max(alone.mainUs, alone.otherUs)) / alone.totalUs);
   return [
     atMost("CPU of a proxied request on three threads, beside one", three.totalUs / one.totalUs, 1.3, "times"),

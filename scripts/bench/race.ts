@@ -4,7 +4,7 @@ import { ensure, median, Server } from "./harness.ts";
 import { type Load, wrk } from "./wrk.ts";
 
 export const ROUNDS: number = Number(process.env.EDGED_BENCH_ROUNDS ?? 5);
-const WARM_UP_SECONDS = 2;
+export const WARM_UP_SECONDS = 2;
 const SECONDS = 2;
 
 export interface Contender {
@@ -49,11 +49,14 @@ async function measure(
   };
 }
 
-export async function race<Name extends string>(contenders: Record<Name, Contender>): Promise<Record<Name, Figures>> {
+export async function race<Name extends string>(
+  contenders: Record<Name, Contender>,
+  warmUpSeconds: number = WARM_UP_SECONDS,
+): Promise<Record<Name, Figures>> {
   await using servers = new AsyncDisposableStack();
   const entries = await Array.fromAsync(Object.entries<Contender>(contenders), async ([name, contender]) => {
     const server = servers.use(await contender.start());
-    await measure(server, contender, WARM_UP_SECONDS);
+    await measure(server, contender, warmUpSeconds);
     return { name, contender, server, runs: [] as Figures[] };
   });
   for (let round = 0; round < ROUNDS; round++) {

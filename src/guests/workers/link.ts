@@ -22,7 +22,7 @@ export class WorkerLink<Command, Reply extends { id: number }, C extends Call<Re
   readonly ended: Promise<string | undefined>;
   isOver = false;
   /** In the order in which they were begun. */
-  protected calls = new IdTable<C>(256);
+  protected calls = new IdTable<C>(1024);
   protected readonly expired = new Float64Array(new SharedArrayBuffer(Float64Array.BYTES_PER_ELEMENT));
   private readonly id = crypto.randomUUID();
   private readonly loading = Promise.withResolvers<string | undefined>();

@@ -69,13 +69,15 @@ export class SocketStream extends Duplex implements SocketHandler {
   }
 
   override _destroy(error: Error | null, done: Done): void {
+    // A close frame may have been written just now.
+    this.socket.flush();
     this.socket.destroy();
     done(error);
   }
 
   private flushThen(done: Done): void {
     this.moved();
-    this.socket.flush();
+    this.socket.flushSoon();
     if (this.socket.backlog === 0) done();
     else this.afterBacklog = done;
   }
