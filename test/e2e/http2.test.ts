@@ -261,6 +261,20 @@ describe("an HTTP/2 client", () => {
     session.socket.destroy();
   });
 
+  test("that is answered during its upload may stop short of its length, and is reset if it does not stop", async () => {
+    handler = (_, outgoing) => outgoing.writeHead(413).end("too much");
+    const raw = rawSession(node.url);
+    for (const id of [1, 3]) {
+      const head = requestBlock("POST", "/", ["content-length", "100"]);
+      raw.send(frame(Frame.headers, END_HEADERS, id, head), frame(Frame.data, 0, id, "a"));
+      expect((await raw.next(Frame.data, id)).payload.toString()).toBe("too much");
+      raw.send(frame(Frame.data, id === 1 ? END_STREAM : 0, id, "b"));
+    }
+    await raw.next(Frame.reset, 3);
+    const resets = raw.frames.filter(({ type }) => type === Frame.reset);
+    expect(resets.map(({ stream, payload }) => [stream, payload.readUInt32BE(0)])).toEqual([[3, 0]]);
+  });
+
   test("gets no body with the refusal of a HEAD", async () => {
     const session = rawSession(node.url);
     session.send(frame(Frame.headers, END_STREAM | END_HEADERS, 1, requestBlock("HEAD", "/a#b")));

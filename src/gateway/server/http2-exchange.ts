@@ -11,6 +11,8 @@ import { Timeout } from "../../base/timeout.ts";
 import { ClientExchange, type Peer } from "./client-exchange.ts";
 import { type ServerContext, STALLED_READER_MS } from "./context.ts";
 
+const ANSWERED_UPLOAD_MS = 1000;
+
 /** Writes the responses to one HTTP/2 request. */
 export class Http2Exchange extends ClientExchange implements BodyTarget, StreamListener {
   private responding = false;
@@ -89,9 +91,35 @@ export class Http2Exchange extends ClientExchange implements BodyTarget, StreamL
   private afterWriting(): void {
     const { stream } = this;
     if (stream.closed) return;
-    // This tells a client that is still sending that it can stop (RFC 9113 section 8.1).
-    if (stream.localEnded) return void stream.reset(ErrorCode.none);
-    this.stall ??= new Timeout(this);
-    this.stall.set(STALLED_READER_MS);
+    if (stream.localEnded) {
+      stream.listener = new AnsweredUpload(stream);
+      this.onClose();
+      stream.discardRest();
+    } else {
+      this.stall ??= new Timeout(this);
+      this.stall.set(STALLED_READER_MS);
+    }
+  }
+}
+
+/**
+ * A stream whose client is still sending although it has its whole response. A reset tells it to stop (RFC 9113 section
+ * 8.1), but curl 7.88 drops a response that a reset follows at once. So the client first gets time to stop by itself.
+ */
+class AnsweredUpload implements StreamListener {
+  private readonly timeout = new Timeout(this);
+
+  constructor(private readonly stream: Http2Stream) {
+    this.timeout.set(ANSWERED_UPLOAD_MS);
+  }
+
+  onProgress(): void {}
+
+  onClose(): void {
+    this.timeout.clear();
+  }
+
+  onTimeout(): void {
+    this.stream.reset(ErrorCode.none);
   }
 }

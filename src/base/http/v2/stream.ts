@@ -51,6 +51,7 @@ export class Http2Stream implements BodySender {
   /** What has come before `takeBody`. */
   private early: Uint8Array[] = [];
   private body: IncomingBody | undefined;
+  private discarding = false;
   private trailers: HeaderList | undefined;
   private readonly outgoing: Uint8Array[] = [];
   /** Set by `end`: the encoded trailers, or the empty text if there are none. */
@@ -81,6 +82,16 @@ export class Http2Stream implements BodySender {
     if (this.remoteEnded) body.finish(trailers);
     else if (this.closed) body.breakOff();
     return { body: { stream: body, length: this.declaredLength }, trailers: () => body.trailers };
+  }
+
+  /** Breaks the incoming body off, and from now on throws away what comes of it. The peer may end it anywhere. */
+  discardRest(): void {
+    this.body?.breakOff();
+    this.body = undefined;
+    this.early = [];
+    this.declaredLength = undefined;
+    this.discarding = true;
+    this.topUp();
   }
 
   sendHead(block: string, endStream: boolean): void {
@@ -139,10 +150,10 @@ export class Http2Stream implements BodySender {
     // The next hop must get neither more nor less than was declared, or its connection would be out of step.
     else if (this.received > (this.declaredLength ?? this.received)) this.refuseLength();
     else if (this.body) this.body.supply(bytes);
-    else this.early.push(bytes);
+    else if (!this.discarding) this.early.push(bytes);
     if (this.closed) return;
     if (endStream) this.endRemote();
-    if (this.body) this.topUp();
+    if (this.body || this.discarding) this.topUp();
     if (!this.closed) this.listener?.onProgress();
   }
 
