@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import fc from "fast-check";
+import { PageWiper } from "../../src/base/platform/page-wiper.ts";
 import { formatJson, formatText } from "../../src/base/telemetry/format.ts";
 import { FrameTracker } from "../../src/gateway/origins/frame-tracker.ts";
 import { decodeBase64, decodeHex, decodeUrl, encodeUrl } from "../../src/guests/capabilities/encoding.ts";
@@ -53,7 +54,9 @@ test("a snapshot restores any memory, and zeroes what it has grown by", () => {
     const memory = Buffer.alloc(size);
     for (const offset of marks) memory[offset] = 1;
     const used = Buffer.alloc(size + 4096, 0xff);
-    new MemorySnapshot(memory).restore(used);
+    const snapshot = MemorySnapshot.of(memory, {});
+    new PageWiper(used, snapshot.zeroRanges(used.length)).wipe();
+    snapshot.restoreData(used);
     expect(used.equals(Buffer.concat([memory], used.length))).toBe(true);
   });
 });
